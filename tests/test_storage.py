@@ -14,7 +14,7 @@ import emjax as em
 from tests.user_models import LINKAGE_COUNTS, Linkage
 
 FAITHFUL = em.datasets.load("faithful")
-VERSION_1 = pathlib.Path(__file__).with_name("version_1.emjax")
+VERSION_1 = pathlib.Path(__file__).parent / "release" / "version_1.emjax"
 
 
 class Pair(NamedTuple):
