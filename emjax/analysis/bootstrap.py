@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from emjax.analysis.units import Units
-from emjax.core import numerics, parameters
+from emjax.core import numerics, padding, parameters
 from emjax.core.data import Data, as_data
 from emjax.core.errors import warn, whole_number
 from emjax.core.lanes import Lanes
@@ -54,6 +54,7 @@ def bootstrap(
     params = read_params(problem.model, params, problem.data)
     job = read_job(bound, problem, init=params)
     params = parameters.impose(params, problem.fixed, bound.constraints)
+    params = padding.to_zero(params, bound.constraints)
     replicate = _replicator(bound, params, data, problem.data)
     seed = np.asarray(jax.random.key_data(key)).tolist()
 

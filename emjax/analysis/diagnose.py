@@ -10,12 +10,15 @@ import numpy as np
 from emjax import constraints as sets
 from emjax.analysis.information import Information
 from emjax.analysis.surface import Surface, clearance
-from emjax.core import numerics, parameters
+from emjax.core import numerics, padding, parameters
 from emjax.core.data import to_device
 from emjax.core.errors import warn
 from emjax.core.model import Model
 from emjax.core.problem import pose_at
 from emjax.core.types import Params
+
+# A warning lists at most this many entries, to stay readable.
+_ENTRIES_SHOWN = 12
 
 _MEANING = {
     "maximum": "the objective falls in every direction",
@@ -38,7 +41,8 @@ class Diagnosis:
         gradient_norm: the length of the gradient, in units of the complete-data information. That
             is about the length of the next EM step in standard errors, whatever the data's units.
         covariance: of all entries, in the order of ``jax.flatten_util.ravel_pytree(params)``. It
-            is zero for a fixed entry, and NaN for one that is unidentified or on a boundary.
+            is zero for a fixed entry, and NaN for one that is unidentified, on a boundary, or only
+            padding.
         unidentified: the parameters with entries that the data does not determine.
         boundary: the parameters with entries on a boundary.
     """
@@ -88,7 +92,7 @@ def standard_errors(model: Model, params: Params, data: Any, *, fixed: Any = Non
     """
     diagnosis, like = _diagnose(model, params, data, fixed)
     if diagnosis.kind != "maximum":
-        warn(_complaint(diagnosis))
+        warn(_complaint(diagnosis, like))
     errors = np.sqrt(diagnosis.covariance.diagonal()).astype(numerics.float_dtype())
     leaves, structure = jax.tree.flatten(like)
     parts = np.split(errors, np.cumsum([leaf.size for leaf in leaves])[:-1])
@@ -97,13 +101,15 @@ def standard_errors(model: Model, params: Params, data: Any, *, fixed: Any = Non
 
 
 def _diagnose(model: Model, params: Params, data: Any, fixed: Any) -> tuple[Diagnosis, Params]:
-    """The diagnosis, and the parameters as the model shapes them."""
+    """The diagnosis, and the parameters as a result would hold them."""
     problem, params = pose_at(model, params, data, fixed)
     if numerics.is_traced((problem, params)):
         raise TypeError("Standard errors and diagnoses run on the host, not under jit or grad.")
-    params, epsilon = jax.device_get(params), numerics.epsilon()
+    constraints, epsilon = problem.model.constraints, numerics.epsilon()
+    params = padding.to_zero(jax.device_get(params), constraints)
+    shown = padding.to_nan(params, constraints)
     for name, value in parameters.named(params).items():
-        constraint = parameters.constraint_of(problem.model.constraints, name)
+        constraint = parameters.constraint_of(constraints, name)
         if valid := constraint.violation(value) if np.isfinite(value).all() else "finite":
             raise ValueError(f"params[{name!r}] must be {valid}.")
 
@@ -111,11 +117,12 @@ def _diagnose(model: Model, params: Params, data: Any, fixed: Any) -> tuple[Diag
     # ordinary units. A model that insists on float32 raises a TypeError, and then has its way.
     with contextlib.suppress(TypeError), jax.enable_x64(True):
         wide, point = to_device(jax.device_get((problem, params)))
-        return _interpret(Information(wide, jax.device_get(point), epsilon)), params
-    return _interpret(Information(problem, params, epsilon)), params
+        return _interpret(Information(wide, jax.device_get(point), epsilon), shown), shown
+    return _interpret(Information(problem, params, epsilon), shown), shown
 
 
-def _interpret(information: Information) -> Diagnosis:
+def _interpret(information: Information, shown: Params) -> Diagnosis:
+    """The diagnosis of the point ``shown``, in which padding is NaN."""
     params = information.surface.origin
     surface, spectrum, flat = information.surface, information.spectrum, information.flat
     columns = [_flatten(probe.tangent) for probe in surface.along(information.live)]
@@ -126,9 +133,9 @@ def _interpret(information: Information) -> Diagnosis:
     covariance = root @ root.T
 
     boundary = _on_boundary(surface, information.runaway)
-    loose = (motion[:, ~firm] ** 2).sum(axis=1)
-    unidentified = ~boundary & (loose > np.sqrt(numerics.epsilon()) * (motion**2).sum(axis=1))
-    covariance[boundary | unidentified] = covariance[:, boundary | unidentified] = np.nan
+    unidentified = ~boundary & _moves_freely(motion, firm, spectrum.void)
+    unknown = boundary | unidentified | np.isnan(_flatten(shown))
+    covariance[unknown] = covariance[:, unknown] = np.nan
     kinds = {
         "not stationary": not information.stationary,
         "saddle": information.repelled or (~flat & ~firm).any(),
@@ -146,6 +153,19 @@ def _interpret(information: Information) -> Diagnosis:
         unidentified=tuple(np.unique(owners[unidentified]).tolist()),
         boundary=tuple(np.unique(owners[boundary]).tolist()),
     )
+
+
+def _moves_freely(motion: np.ndarray, firm: np.ndarray, void: np.ndarray) -> np.ndarray:
+    """Which entries change along a direction that is not ``firm``.
+
+    ``motion`` holds each entry's change along each direction of the `Spectrum`.
+    """
+    squares = motion**2
+    ordinary = squares[:, ~void].sum(axis=1)
+    on_ridge = squares[:, ~firm & ~void].sum(axis=1) > np.sqrt(numerics.epsilon()) * ordinary
+    # A void direction has so little information that a unit step along it is huge. The entries that
+    # take part move by many standard errors, and the others by a small fraction of one.
+    return on_ridge | (squares[:, void].sum(axis=1) > ordinary)
 
 
 def _on_boundary(surface: Surface, runaway: np.ndarray) -> np.ndarray:
@@ -168,7 +188,7 @@ def _flatten(tree: Params) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]).astype(float)
 
 
-def _complaint(diagnosis: Diagnosis) -> str:
+def _complaint(diagnosis: Diagnosis, params: Params) -> str:
     sentences = []
     if diagnosis.kind in ("not stationary", "saddle"):
         sentences.append(f"Standard errors need a maximum, but {_MEANING[diagnosis.kind]}.")
@@ -176,4 +196,21 @@ def _complaint(diagnosis: Diagnosis) -> str:
         sentences.append(f"Entries of {names} are on a boundary, and their errors are NaN.")
     if names := ", ".join(diagnosis.unidentified):
         sentences.append(f"Entries of {names} are unidentified, and their errors are NaN.")
+    if diagnosis.boundary or diagnosis.unidentified:
+        lost = np.isnan(diagnosis.covariance.diagonal()) & ~np.isnan(_flatten(params))
+        sentences.append(f"The entries are {_list_entries(params, lost)}.")
     return " ".join(sentences) or f"At params {_MEANING[diagnosis.kind]}."
+
+
+def _list_entries(params: Params, chosen: np.ndarray) -> str:
+    """The ``chosen`` ones of all the entries in words, such as ``coef[1, 0], intercept[1]``."""
+    labels, start = [], 0
+    for name, value in parameters.named(params).items():
+        marks = chosen[start : start + value.size].reshape(value.shape)
+        start += value.size
+        if marks.all() and marks.size:
+            labels.append(name if marks.size == 1 else f"all of {name}")
+        else:
+            labels += [f"{name}{index}" for index in np.argwhere(marks).tolist()]
+    more = len(labels) - _ENTRIES_SHOWN
+    return ", ".join(labels[:_ENTRIES_SHOWN]) + (f" and {more} more" if more > 0 else "")

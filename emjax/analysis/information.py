@@ -17,7 +17,9 @@ from emjax.core.problem import Problem
 from emjax.core.types import Params, Stats
 
 _MOST_COORDINATES = 5000
-_NEWTON_STEPS = 16
+# Along a direction that runs off to infinity, each step divides the information by about e. This
+# many take it from what a loosely converged fit leaves down to rounding.
+_NEWTON_STEPS = 32
 # A parameter that Newton's method carries this far on the log scale, for next to no gain, is on
 # its way to a boundary or to infinity.
 _RUNAWAY = 2.0
@@ -33,6 +35,8 @@ class Spectrum(NamedTuple):
         blur: how far rounding may move each share.
         tilt: the size of the gradient for each row. A ridge that bends shows a share of about
             this size at a point beside it.
+        void: the directions along which even the complete data has no information, as with a
+            duplicated covariate or separated responses. Their shares are zero.
     """
 
     shares: np.ndarray
@@ -40,6 +44,7 @@ class Spectrum(NamedTuple):
     slopes: np.ndarray
     blur: np.ndarray
     tilt: float
+    void: np.ndarray
 
     @classmethod
     def of(
@@ -51,16 +56,19 @@ class Spectrum(NamedTuple):
         scale = numerics.divide(1, np.sqrt(diagonal), 1.0)
         values, vectors = np.linalg.eigh(complete * scale * scale[:, None])
         whitener = vectors / np.sqrt(np.maximum(abs(values), numerics.epsilon()))
-        shares, rotation = np.linalg.eigh(
-            whitener.T @ (observed * scale * scale[:, None]) @ whitener
-        )
-        directions = whitener @ rotation
+        whitened = whitener.T @ (observed * scale * scale[:, None]) @ whitener
+        # Where both informations vanish, their ratio is arbitrary. Such a direction is left out of
+        # the rotation, which would mix it into any other that happens to have a similar share.
+        curvature = abs(whitened.diagonal()) / (whitener**2).sum(axis=0)
+        void = (abs(values) < resolution**0.5) & (curvature < 2 * resolution)
+        shares, directions = np.zeros(len(values)), whitener.copy()
+        shares[~void], rotation = np.linalg.eigh(whitened[np.ix_(~void, ~void)])
+        directions[:, ~void] = whitener[:, ~void] @ rotation
         blur = resolution * (directions**2).sum(axis=0)
         directions = scale[:, None] * directions
         slopes = gradient @ directions
-        return cls(
-            shares, directions, slopes, blur, float(np.linalg.norm(slopes[blur < 1])) / n**0.5
-        )
+        tilt = float(np.linalg.norm(slopes[(blur < 1) & ~void])) / n**0.5
+        return cls(shares, directions, slopes, blur, tilt, void)
 
     def newton(self) -> np.ndarray:
         """The step along each direction to the nearest stationary point; none along a ridge."""
@@ -119,7 +127,7 @@ class Information:
         surface, live = self.surface, self.live
         q = Surface.of_q(surface.problem, surface.origin, _stats(surface.problem, surface.origin))
         complete, observed = q.information(live), surface.information(live)
-        silent = abs(observed.diagonal()) < 1e-6 * abs(complete.diagonal())
+        silent = abs(observed.diagonal()) <= 1e-6 * abs(complete.diagonal())
         self._silent = live[silent & surface.unitless[live]]
         self._precision = surface.spread(abs(complete.diagonal()), live)
         self.spectrum = Spectrum.of(surface.gradient[live], observed, complete, self._n)
@@ -140,7 +148,11 @@ class Information:
             self.repelled |= bool((abs(downhill) > _RUNAWAY / 2)[abs(travel) > _RUNAWAY].any())
             self._retire(abs(travel) > _RUNAWAY)
             self._measure()
-            if self._retire(self._precision < first * np.exp(-_RUNAWAY) * ~unitless):
+            # The coefficients of a separated component lose their information together. Holding
+            # only the first to cross the limit would stop the others, so those halfway go too.
+            fading = self._precision < first * np.exp(-_RUNAWAY / 2) * ~unitless
+            faded = self._precision < first * np.exp(-_RUNAWAY) * ~unitless
+            if faded[self.live].any() and self._retire(fading):
                 self._measure()
             elif not lengths.any() or (self.spectrum.tilt > 0.9 * spectrum.tilt and not creeping):
                 return
@@ -165,6 +177,12 @@ class Information:
         surface, found = self.surface, np.zeros(len(self.surface.owners), bool)
         for i in self._silent:
             ends = [surface.probe(surface.spread(step, i)).value for step in (-40, -10, 10, 40)]
+            found[i] = (np.array(ends) < surface.value - slack).any()
+        # A coordinate with units has no natural step but its standard error, which is vast on a
+        # plateau. At an ordinary maximum, a thousandth of it costs under a millionth of a nat.
+        for i in self.live[(~surface.unitless & (self._precision > 0))[self.live]]:
+            step = 1e-3 / np.sqrt(self._precision[i])
+            ends = [surface.probe(surface.spread(sign * step, i)).value for sign in (-1, 1)]
             found[i] = (np.array(ends) < surface.value - slack).any()
         return found
 
