@@ -68,7 +68,8 @@ def test_the_fit_is_a_maximum_of_the_true_likelihood(x64, kind):
     def log_likelihood(params):
         return np.log(joint(params, ranks, exists).sum(axis=1)).sum()
 
-    best = log_likelihood(params := jax.tree.map(np.array, result.params))
+    # The threshold that the fourth graded item lacks is NaN.
+    best = log_likelihood(params := jax.tree.map(np.nan_to_num, jax.device_get(result.params)))
     assert result.log_likelihood == pytest.approx(best, abs=1e-3)
     assert 0 < best - log_likelihood(truth) < 15
     assert params["difficulty"].flat[0] == -1

@@ -62,6 +62,11 @@ class Answers(Statistic):
         pairs = zip(self.items, self.scores or (), strict=False)
         return tuple(item for item, scores in pairs if len(scores) == 1)
 
+    def lacking(self, sizes: tuple[int, ...]) -> tuple[str, ...]:
+        """The items that got several scores, but fewer than ``sizes`` says that they have."""
+        found = zip(self.items, self.scores or (), sizes, strict=False)
+        return tuple(item for item, scores, size in found if 1 < len(scores) < size)
+
     def levels(self) -> np.ndarray:
         """Each item's scores in ascending order, ``(d, c)``, padded with NaN."""
         if self.scores is None:

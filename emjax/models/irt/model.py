@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax import constraints
-from emjax.core import numerics, parameters
+from emjax.core import numerics, padding, parameters
 from emjax.core.chunks import chunk_rows, map_over_chunks, sum_over_chunks
 from emjax.core.data import Rows, to_device
 from emjax.core.errors import DataError, Flaw, whole_number
@@ -28,6 +28,12 @@ STEEP = Flaw(
     f"an item's discrimination has run away beyond {_STEEPEST:g}, as when other items give away "
     "its answer",
     _CURE,
+    fatal=False,
+)
+TOO_FEW_ITEMS = Flaw(
+    "there are more free parameters than the patterns of answers to so few items can identify, so "
+    "other estimates fit equally well",
+    "Use more items or a kind with fewer parameters, or hold some with fixed=",
     fatal=False,
 )
 
@@ -54,14 +60,20 @@ class IRT(Model):
     Args:
         kind: ``"2pl"``; ``"1pl"``, in which all discriminations are equal; ``"3pl"``, which adds a
             floor ``guessing (d,)`` to the probability; or Samejima's ``"graded"`` for ordered
-            scores, with a ``difficulty (d, c - 1)`` for passing each score of an item.
+            scores, with a ``difficulty (d, c - 1)`` for passing each score of an item. An item
+            with fewer than ``c`` scores has NaN for the thresholds that it lacks.
         n_nodes: the size of the grid, which spans ±6. By default 61, and more for long tests.
 
     Attributes:
         levels: once a graded model is bound, each item's scores ``(d, c)``, padded with NaN.
+        sizes: how many scores each item has in ``levels``.
+        unchosen: the items in which nobody in the data has one of those scores. That happens when
+            a bound model is fitted to other data.
     """
 
     additive = True
+    sizes: tuple[int, ...] = ()
+    unchosen: tuple[str, ...] = ()
     host_only = ("columns",)
 
     def __init__(self, kind: str = "2pl", n_nodes: int | None = None) -> None:
@@ -80,6 +92,9 @@ class IRT(Model):
             "3pl": {"guessing": constraints.unit_interval},
         }
         free = dict.fromkeys(("discrimination", "difficulty"), constraints.real)
+        if self.sizes:
+            exists = np.arange(1, max(2, *self.sizes)) < np.array(self.sizes)[:, None]
+            free["difficulty"] = padding.Padded(exists)
         return free | special.get(self.kind, {})
 
     @property
@@ -125,19 +140,24 @@ class IRT(Model):
         held = {name: jnp.asarray(parameters.held(fixed, name, v)) for name, v in params.items()}
         start, tied = self._unpack(params), self.kind == "1pl"
         best = items.maximize(start, self._unpack(held), stats, self._grid(start), tied=tied)
-        return with_derivative(
+        new = with_derivative(
             lambda new, _: (self.q(new, stats, data), ()),
             self._pack(best),
             (),
             self.constraints,
             fixed,
         )[0]
+        if self.kind == "graded":
+            # Padding is returned as it came: NaN from a result, and finite within a fit.
+            new["difficulty"] = jnp.where(start.exists, new["difficulty"], params["difficulty"])
+        return new
 
     def _unpack(self, params: Params) -> Item:
         difficulty = params["difficulty"].reshape(len(params["discrimination"]), -1)
         exists = jnp.ones(difficulty.shape, bool)
-        if self.levels is not None:
-            exists = ~jnp.isnan(self.levels[:, 1:])
+        if self.kind == "graded":
+            exists = ~jnp.isnan(difficulty if self.levels is None else self.levels[:, 1:])
+            difficulty = jnp.where(exists, difficulty, jnp.zeros_like(difficulty))
         return Item(params["discrimination"], difficulty, params.get("guessing"), exists)
 
     def _pack(self, item: Item) -> Params:
@@ -200,7 +220,11 @@ class IRT(Model):
     def adapt(self, summary: Answers) -> Self:
         summary.check()
         levels = summary.levels() if self.kind == "graded" and self.levels is None else self.levels
-        return self.replace(levels=levels, columns=summary.names, unanimous=summary.unanimous())
+        bound = self.replace(levels=levels, columns=summary.names, unanimous=summary.unanimous())
+        if levels is None or numerics.is_traced(levels):
+            return bound
+        sizes = tuple(np.count_nonzero(~np.isnan(np.asarray(levels)), axis=1).tolist())
+        return bound.replace(sizes=sizes, unchosen=summary.lacking(sizes))
 
     def prepare(self, data: Any) -> Rows:
         if isinstance(data, Rows):
@@ -216,21 +240,39 @@ class IRT(Model):
         return to_device(rows.replace(values=encode_scores(table, self.levels)))
 
     def n_parameters(self, params: Params, fixed: Fixed | None = None) -> Any:
-        held = parameters.held(fixed, "difficulty", params["difficulty"])
-        padding = ~self._unpack(params).exists.reshape(held.shape)
-        return super().n_parameters(params, fixed) - (padding & ~held).sum()
+        if self.kind != "graded":
+            return super().n_parameters(params, fixed)
+        free = {name: ~parameters.held(fixed, name, value) for name, value in params.items()}
+        exists = self._unpack(params).exists
+        # An item with a single score has no threshold, so its discrimination does nothing.
+        slopes = free["discrimination"] & exists.any(axis=1)
+        return slopes.sum() + (free["difficulty"] & exists).sum()
 
     def flaws(self, params: Params, data: Rows, fixed: Fixed) -> dict[Flaw, Array]:
         free = {name: ~parameters.held(fixed, name, value) for name, value in params.items()}
         values = jnp.where(data.weights[:, None] > 0, data.values, jnp.nan)
         unanimous = jnp.nanmin(values, axis=0) == jnp.nanmax(values, axis=0)
-        loose = unanimous & self._unpack(free).difficulty.any(axis=1)
+        exists = self._unpack(params).exists
+        movable = (free["difficulty"].reshape(exists.shape) & exists).any(axis=1)
+        loose = unanimous & jnp.where(exists.any(axis=1), movable, free["discrimination"])
+        # A float, since the number of patterns of a long test overflows an integer.
+        patterns = jnp.prod(1.0 + exists.sum(axis=1))
         where = ", ".join(self.unanimous) or "an item"
-        cause = f"everyone gave the same answer in {where}, so its difficulty has run away"
-        return {
+        effect = "it has no threshold" if self.kind == "graded" else "its difficulty has run away"
+        cause = f"everyone gave the same answer in {where}, so {effect}"
+        flaws = {
             Flaw(cause, _CURE, fatal=False): loose.any(),
             STEEP: (free["discrimination"] & (jnp.abs(params["discrimination"]) > _STEEPEST)).any(),
+            TOO_FEW_ITEMS: self.n_parameters(params, fixed) > patterns - 1,
         }
+        if self.unchosen:
+            cause = (
+                f"nobody has one of the model's scores in {', '.join(self.unchosen)}, so a "
+                "threshold has run away or met its neighbour"
+            )
+            cure = 'Fit a new em.IRT("graded"), which takes its scores from this data'
+            flaws[Flaw(cause, cure, fatal=False)] = movable.any()
+        return flaws
 
     def canonical(self, params: Params, data: Any) -> Params:
         # Reversing the ability changes nothing, so let it be the one that most items reward.
