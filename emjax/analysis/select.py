@@ -1,5 +1,6 @@
 """Choosing between models."""
 
+import itertools
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -18,6 +19,7 @@ from emjax.core.problem import check_model
 from emjax.core.result import Result
 from emjax.core.status import MEANING, Status
 from emjax.engine.fit import fit
+from emjax.engine.verdict import best_restart
 
 _FOLDS = 5
 
@@ -130,13 +132,12 @@ def _compete(
 
 
 def _verdict(result: Result) -> tuple[bool, str]:
-    """Whether a fit's likelihood can be believed, and how it ended unless it converged."""
+    """Whether a fit's likelihood can be believed, and what, if anything, is wrong with the fit."""
     status, restarts = Status(int(result.status)), jax.device_get(result.restarts)
+    flaws = list(itertools.compress(restarts.causes, restarts.flaws[best_restart(restarts)]))
     if status == Status.DEGENERATE:
-        flaws = restarts.flaws[restarts.objective == np.asarray(result.objective)][0]
-        fatal = flaws & [flaw.fatal for flaw in restarts.causes]
-        return False, f"collapsed: {restarts.causes[fatal.argmax()].cause}"
-    note = "" if status == Status.CONVERGED else MEANING[status]
+        return False, f"collapsed: {next(flaw.cause for flaw in flaws if flaw.fatal)}"
+    note = "; ".join(f.cause for f in flaws) if status == Status.CONVERGED else MEANING[status]
     return status not in (Status.DECREASED, Status.NON_FINITE), note
 
 
