@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 
+from emjax.core import padding
 from emjax.core.problem import Problem
 from emjax.core.result import Result
 from emjax.core.stationary import with_derivative
@@ -27,7 +28,7 @@ def differentiable(problem: Problem, result: Result) -> Result:
     reach = jnp.inf if result.method.reports_likelihood else _SAME_POINT
     params, (log_likelihood, objective) = with_derivative(
         surface,
-        result.params,
+        padding.to_zero(result.params, problem.model.constraints),
         (result.log_likelihood, result.objective),
         problem.model.constraints,
         problem.fixed,
@@ -35,7 +36,7 @@ def differentiable(problem: Problem, result: Result) -> Result:
     )
     return result.replace(
         fixed=problem.fixed or None,
-        params=params,
+        params=padding.to_nan(params, problem.model.constraints),
         log_likelihood=log_likelihood,
         objective=objective,
         n_observations=problem.n_observations(),

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from emjax.core import numerics
+from emjax.core import numerics, padding
 from emjax.core.errors import Flaw, fatal
 from emjax.core.model import template
 from emjax.core.module import Module
@@ -41,8 +41,9 @@ def judge(problem: Problem, runs: Run, *, reorder: bool) -> Verdict:
         examined = numerics.select(numerics.all_finite(run.latest), run.latest, run.params)
         found = model.flaws(examined, data, problem.fixed)
         flaws = jnp.array(list(found.values()), bool)
+        params = model.canonical(run.params, data) if reorder else run.params
         return Verdict(
-            params=model.canonical(run.params, data) if reorder else run.params,
+            params=padding.to_nan(params, model.constraints),
             status=jnp.where(
                 (flaws & fatal(found)).any(), jnp.int32(Status.DEGENERATE), run.status
             ),

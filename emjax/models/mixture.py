@@ -17,6 +17,7 @@ from emjax.core.types import Array, Fixed, Key, Params, Scalar
 from emjax.models.components import MixtureStats, effective_count, either, obeying_labels
 from emjax.models.hmm import HMM
 from emjax.models.hmm.clusters import SequenceMixture
+from emjax.models.identifiability import mixture_flaws
 from emjax.models.nesting import Nestable
 from emjax.models.partition import subsample
 from emjax.models.spectral.starts import spectral_start
@@ -136,7 +137,8 @@ class Mixture(Nestable):
 
     def flaws(self, params: Params, data: Rows, fixed: Fixed) -> dict[Flaw, Array]:
         flaws = self.flaws_among(params, effective_count(data.weights), fixed)
-        return either(flaws, self.family_runaways(params, data, fixed))
+        runaways = self.family_runaways(params, data, fixed)
+        return either(flaws, runaways, mixture_flaws(self, params, data, fixed))
 
     def flaws_among(self, params: Params, count: Scalar, fixed: Fixed) -> dict[Flaw, Array]:
         """The flaws of a mixture that holds ``count`` rows."""
