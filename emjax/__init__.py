@@ -7,7 +7,7 @@ from emjax.analysis.check import check
 from emjax.analysis.diagnose import diagnose, standard_errors
 from emjax.analysis.select import select
 from emjax.core.data import Data
-from emjax.core.errors import ConvergenceWarning, DataError, FitError, PrecisionWarning
+from emjax.core.errors import ConvergenceWarning, DataError, DataWarning, FitError, PrecisionWarning
 from emjax.core.family import Family
 from emjax.core.model import Model
 from emjax.core.result import Result
@@ -83,6 +83,7 @@ __all__ = [
     "ConvergenceWarning",
     "Data",
     "DataError",
+    "DataWarning",
     "Discrete",
     "Exponential",
     "FactorAnalysis",

@@ -1,6 +1,6 @@
 """Observations and what goes with them: as given (`Data`), and validated (`Rows`)."""
 
-from collections.abc import Sized
+from collections.abc import Iterable, Iterator, Sized
 from typing import Any, Self
 
 import jax
@@ -9,7 +9,8 @@ import numpy as np
 
 from emjax.core import numerics
 from emjax.core.errors import DataError
-from emjax.core.table import Table, is_frame, read_array
+from emjax.core.names import Match, Names, column_names, is_frame, take_columns
+from emjax.core.table import Table, read_array
 from emjax.core.types import PyTree
 
 _FIELDS = ("values", "weights", "labels", "covariates", "lengths")
@@ -83,6 +84,37 @@ class Rows(Data):
         """These rows with other ``values (n, d)``."""
         missing = None if numerics.is_traced(values) else bool(np.isnan(np.asarray(values).min()))
         return self.replace(values=values, missing=missing)
+
+
+class AlignedBatches:
+    """Batches whose frames have the columns of the first batch's, in the same order.
+
+    It can be iterated many times, and reports each kind of mismatch once.
+    """
+
+    def __init__(self, batches: Iterable[Any]) -> None:
+        self._batches = batches
+        self._expected: dict[str, Names] = {}
+        self._reported: set[tuple[object, ...]] = set()
+
+    def __iter__(self) -> Iterator[Any]:
+        for number, batch in enumerate(self._batches):
+            values = self._align(as_data(batch).values, "data", number)
+            if isinstance(batch, Data):
+                covariates = self._align(batch.covariates, "covariates", number)
+                yield batch.replace(values=values, covariates=covariates)
+            else:
+                yield values
+
+    def _align(self, values: Any, argument: str, number: int) -> Any:
+        if not (names := column_names(values)):
+            return values
+        expected = self._expected.setdefault(argument, names)
+        match = Match.of(names, expected)
+        if match.absent or (argument, match.renamed, match.extra) not in self._reported:
+            match.report(f"{argument} of batch {number}", "the stream began with")
+            self._reported.add((argument, match.renamed, match.extra))
+        return take_columns(values, match.positions, expected)
 
 
 def as_data(data: Any) -> Data:

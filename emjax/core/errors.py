@@ -1,10 +1,12 @@
 """Errors, warnings, and the check that most arguments share."""
 
+import contextlib
+import contextvars
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +18,20 @@ class DataError(ValueError):
     """The data cannot be used as given. The message says where, and what to do."""
 
 
+class AbsentColumnsError(DataError):
+    """A data frame lacks columns that the model was fitted to."""
+
+
 class FitError(RuntimeError):
     """No restart reached a finite objective."""
 
 
 class ConvergenceWarning(UserWarning):
     """The fit that was returned is not a sound, converged optimum."""
+
+
+class DataWarning(UserWarning):
+    """The data is usable but probably not what was meant."""
 
 
 class PrecisionWarning(UserWarning):
@@ -50,11 +60,34 @@ def fatal(flaws: Iterable[Flaw]) -> np.ndarray:
     return np.array([flaw.fatal for flaw in flaws], bool)
 
 
+# The messages that `one_data_warning` is holding back; None outside it.
+_held_back: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held", default=None)
+
+
+@contextlib.contextmanager
+def one_data_warning() -> Iterator[None]:
+    """Merge the block's `DataWarning`s into one, which is given when it ends without an error.
+
+    A call that reads its data twice would otherwise say everything twice.
+    """
+    messages: list[str] = []
+    token = _held_back.set(messages)
+    try:
+        yield
+    finally:
+        _held_back.reset(token)
+    if messages:
+        warn(" ".join(dict.fromkeys(messages)), DataWarning)
+
+
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn at the first line outside this package, which is the one that the user can change."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    if category is DataWarning and (messages := _held_back.get()) is not None:
+        messages.append(message)
+        return
+    internal = os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(internal):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -9,9 +9,13 @@ import jax.numpy as jnp
 from emjax.core import numerics, parameters
 from emjax.core.chart import Chart
 from emjax.core.data import to_device
+from emjax.core.errors import AbsentColumnsError, one_data_warning
 from emjax.core.model import Model, as_floats, read_params, template
-from emjax.core.module import Module, for_device
+from emjax.core.module import Module, attributes, for_device
 from emjax.core.types import Fixed, Params, Scalar, Stats
+
+# The attributes in which models record the names of their training data's columns.
+_COLUMN_NAMES = ("columns", "covariate_names", "response_names")
 
 
 class Problem(Module):
@@ -103,10 +107,29 @@ def accepts(function: Any, keyword: str) -> bool:
 
 
 def pose(model: Model, data: Any, fixed: Any = None) -> tuple[Model, Problem]:
-    """The door of every fit: validate the arguments, and return the bound model and the problem."""
+    """Validate the arguments of a fit, and return the bound model and the problem.
+
+    A model that was fitted to other columns is bound afresh, since a fit needs no old parameters.
+    """
+    try:
+        return pose_same_columns(model, data, fixed)
+    except AbsentColumnsError:
+        return pose_same_columns(_without_column_names(model), data, fixed)
+
+
+def pose_same_columns(model: Model, data: Any, fixed: Any = None) -> tuple[Model, Problem]:
+    """`pose` for data that must have the columns that ``model`` was fitted to, if it was."""
     check_model(model)
-    bound = model.bind(data)
-    return bound, pose_bound(bound, bound.prepare(data), fixed)
+    with one_data_warning():
+        bound = model.bind(data)
+        return bound, pose_bound(bound, bound.prepare(data), fixed)
+
+
+def _without_column_names(model: Model) -> Model:
+    """``model``, and any model that it wraps, with no record of the training data's names."""
+    names = {name: None for name in _COLUMN_NAMES if name in model.host_only}
+    wrapped = {n: value for n, value in attributes(model).items() if isinstance(value, Model)}
+    return model.replace(**names, **{n: _without_column_names(m) for n, m in wrapped.items()})
 
 
 def pose_bound(model: Model, data: Any, fixed: Any) -> Problem:
@@ -128,7 +151,7 @@ def pose_bound(model: Model, data: Any, fixed: Any) -> Problem:
 
 def pose_at(model: Model, params: Params, data: Any, fixed: Any = None) -> tuple[Problem, Params]:
     """`pose` for functions that start from given ``params``, which take on the fixed values."""
-    _, problem = pose(model, data, fixed)
+    _, problem = pose_same_columns(model, data, fixed)
     params = read_params(problem.model, params, problem.data)
     return problem, parameters.impose(params, problem.fixed, problem.model.constraints)
 

@@ -9,7 +9,8 @@ from emjax.core import numerics
 from emjax.core.data import Data, Rows, as_data, read_rows, read_weights, to_device
 from emjax.core.errors import DataError
 from emjax.core.lanes import Lanes, mark_starts, pack, place
-from emjax.core.table import Table, is_frame, read_array
+from emjax.core.names import Match, is_frame
+from emjax.core.table import Table, read_array
 
 Form = Literal["flat", "stacked", "list"]
 
@@ -196,12 +197,13 @@ def _concatenate(items: Any, argument: str) -> tuple[Table, np.ndarray]:
         table = Table.read(list(item) if isinstance(item, str) else item, f"{argument}[{i}]")
         first = tables[0] if tables else table
         if table.names and first.names and table.names != first.names:
-            if set(table.names) != set(first.names):
+            match = Match.of(table.names, first.names)
+            if match.absent or match.renamed or match.extra:
                 raise DataError(
                     f"{table.argument} has the columns {list(table.names)}; expected those of "
                     f"{first.argument}, {list(first.names)}."
                 )
-            table = table.select([table.names.index(name) for name in first.names])
+            table = table.select(match.positions)
         if table.shape[1] != first.shape[1]:
             raise DataError(
                 f"{table.argument} has shape {table.shape} and {first.argument} has shape "

@@ -1,13 +1,14 @@
 """What the columns of a table are like: their location, spread and rounding."""
 
 import functools
-import operator
+import math
+import os
 from typing import Any
 
 import jax
 import numpy as np
 
-from emjax.core import numerics
+from emjax.core import numerics, statistics
 from emjax.core.errors import USE_FLOAT64, DataError, PrecisionWarning, warn
 from emjax.core.statistics import Moments, Statistic
 from emjax.core.table import Table
@@ -15,6 +16,8 @@ from emjax.core.types import Array
 
 _CELLS_AT_ONCE = 2**17
 _ROWS_FOR_STEP = 4096
+# Summing and factorising a scatter matrix holds about eight float64 copies of it at once.
+_BYTES_PER_ENTRY = 8 * 8
 
 
 class Columns(Statistic):
@@ -37,6 +40,8 @@ class Columns(Statistic):
     @classmethod
     def of(cls, table: Table, weights: Array, *, joint: bool = False) -> "Columns":
         """Summarise a table whose rows count ``weights (n,)`` times."""
+        if joint:
+            check_width(table)
         values = table.numeric()
         n, d = values.shape
         if numerics.is_traced((values, weights)):
@@ -51,12 +56,12 @@ class Columns(Statistic):
                 )
                 for i in range(0, n, size)
             )
-        summaries = [(_marginal(*part), _joint(*part) if joint else None) for part in parts]
-        marginals, joints = zip(*summaries, strict=True)
+        summaries = ((_marginal(*part), _joint(*part) if joint else None) for part in parts)
+        marginal, complete_rows = functools.reduce(statistics.add, summaries)
         stride = -(-n // _ROWS_FOR_STEP)
         return cls(
-            marginal=functools.reduce(operator.add, marginals),
-            joint=functools.reduce(operator.add, joints) if joint else None,
+            marginal=marginal,
+            joint=complete_rows,
             step=_smallest_gap(values[::stride], weights[::stride]),
             n_rows=numerics.namespace(weights).asarray((weights > 0).sum()),
             names=tuple(table.describe(j) for j in range(d)),
@@ -104,6 +109,27 @@ class Columns(Statistic):
     def _named(self, marked: Any) -> list[str]:
         """The first marked column's name, if any."""
         return [self.names[j] for j in np.flatnonzero(marked)[:1]]
+
+
+def host_memory() -> int:
+    """The bytes of main memory, or a modest guess where the system does not say."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 2**33
+
+
+def check_width(table: Table) -> None:
+    """Refuse a table with too many columns for their covariance matrix to fit in memory."""
+    (n, d), memory = table.shape, host_memory()
+    if d > (limit := math.isqrt(memory // _BYTES_PER_ENTRY)):
+        raise DataError(
+            f"{table.argument} has shape {(n, d)}. A full covariance matrix of {d:,} columns takes "
+            f"about {_BYTES_PER_ENTRY * d**2 / 2**30:,.0f} GiB to estimate, and the limit in this "
+            f"machine's {memory / 2**30:.3g} GiB of memory is {limit:,} columns. Use fewer "
+            'columns, or a model without that matrix, such as em.Gaussian("diag") or '
+            f"em.FactorAnalysis. Rows are observations; if {(d, n)} was meant, transpose it."
+        )
 
 
 def _marginal(columns: Array, weights: Array) -> Moments:

@@ -1,5 +1,6 @@
 """The one reader of users' arrays, data frames and nested lists."""
 
+import math
 import numbers
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from emjax.core import numerics
 from emjax.core.errors import USE_FLOAT64, DataError
+from emjax.core.names import Match, is_frame
 
 
 class Table:
@@ -57,12 +59,22 @@ class Table:
         names = [j if self.names is None else self.names[j] for j in columns]
         return Table(self.cells[:, list(columns)], names, self.argument)
 
-    def aligned(self, trained: Sequence[Hashable] | None) -> "Table":
-        """With its columns in the order of the names ``trained``, if it has just those."""
-        names = self.names
-        if not names or not trained or names == tuple(trained) or set(names) != set(trained):
+    def aligned(
+        self, trained: Sequence[Hashable] | None, used: Sequence[int] | None = None
+    ) -> "Table":
+        """With the columns named ``trained``, in that order. Any mismatch is reported.
+
+        A table without names is taken to hold those columns if it is as wide. ``used`` is as in
+        `Match.of`.
+        """
+        if not trained or self.names == tuple(trained):
             return self
-        return self.select([names.index(name) for name in trained])
+        if self.names is None:
+            fits = self.shape[1] == len(trained)
+            return Table(self.cells, trained, self.argument) if fits else self
+        match = Match.of(self.names, tuple(trained), used)
+        match.report(f"{self.argument} of shape {self.shape}" if match.absent else self.argument)
+        return self.select(match.positions)
 
     def numeric(self) -> Any:
         """The cells as floats ``(n, d)`` with NaN where missing, or a ``DataError``."""
@@ -71,13 +83,31 @@ class Table:
             return cells
         if cells.dtype == object:
             is_number = np.frompyfunc(_is_number_or_missing, 1, 1)(cells).astype(bool)
-            self.refuse(~is_number, "a number. Convert the column to numbers, or leave it out")
+            if not is_number.all():
+                self.refuse_words()
+                self.refuse(~is_number, "a number. Convert the column to numbers, or leave it out")
             cells = cells.astype(np.float64)
         largest = np.finfo(numerics.float_dtype()).max
         if not -largest <= cells.min() <= cells.max() <= largest:
             self.refuse(np.isinf(cells), "a finite number. Use NaN for a missing value")
             self.refuse(np.abs(cells) > largest, f"a number that float32 holds; {USE_FLOAT64}")
         return cells
+
+    def refuse_words(self) -> None:
+        """Raise a ``DataError`` about the first cell that is not a number even when read as one.
+
+        One such cell makes a file's reader keep its whole column as text. The other cells of that
+        column are then not numbers either, but showing one of them would not help.
+        """
+
+        def is_word(cell: object) -> bool:
+            return not (spells_number(cell) or _is_number_or_missing(cell))
+
+        self.refuse(
+            np.frompyfunc(is_word, 1, 1)(self.cells).astype(bool),
+            "a number. Make the cell NaN if it is missing, drop the row if it is a header or a "
+            "total, or leave the column out",
+        )
 
     def refuse(self, wrong: Any, expected: str) -> None:
         """Raise a ``DataError`` about the first cell marked in ``wrong (n, d)``, if any."""
@@ -92,9 +122,12 @@ class Table:
         )
 
 
-def is_frame(values: Any) -> bool:
-    """Whether ``values`` is a pandas or polars data frame, without importing either."""
-    return hasattr(values, "columns") and hasattr(values, "to_numpy")
+def spells_number(cell: object) -> bool:
+    """Whether ``cell`` is text that reads as a finite number."""
+    try:
+        return isinstance(cell, str) and math.isfinite(float(cell))
+    except ValueError:
+        return False
 
 
 def read_array(values: Any, argument: str) -> Any:
@@ -104,6 +137,9 @@ def read_array(values: Any, argument: str) -> Any:
     """
     if numerics.is_traced(values):
         return jax.numpy.asarray(values, dtype=numerics.float_dtype())
+    if is_frame(values) and _has_one_numeric_dtype(values):
+        # Going column by column would take many seconds for a very wide frame.
+        values = np.ascontiguousarray(values.to_numpy())
     if is_frame(values):
         columns = values.get_columns() if hasattr(values, "get_columns") else None
         columns = columns or [values.iloc[:, j] for j in range(values.shape[1])]
@@ -122,6 +158,11 @@ def read_array(values: Any, argument: str) -> Any:
     cells = array.astype(object)
     cells = _blank(cells, np.asarray(np.frompyfunc(_is_missing, 1, 1)(cells), dtype=bool))
     return cells.astype(np.float64) if all(map(_is_number_or_missing, cells.flat)) else cells
+
+
+def _has_one_numeric_dtype(frame: Any) -> bool:
+    dtypes = set(frame.dtypes)
+    return len(dtypes) == 1 and isinstance(dtype := dtypes.pop(), np.dtype) and dtype.kind in "biuf"
 
 
 def _as_numpy(values: Any, argument: str) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from emjax.core import numerics
 from emjax.core.errors import DataError
 from emjax.core.statistics import Statistic
-from emjax.core.table import Table
+from emjax.core.table import Table, spells_number
 from emjax.core.types import Array
 
 #: For each column, its categories in the order of their codes.
@@ -66,7 +66,10 @@ def to_codes(table: Table, categories: Categories) -> Any:
     columns = [_codes(cells, known) for cells, known in zip(table.cells.T, categories, strict=True)]
     codes = numerics.namespace(columns).stack(columns, axis=1)
     if not numerics.is_traced(codes) and (unseen := codes < 0).any():
-        known = categories[np.argmax(unseen) % len(categories)]
+        column = int(np.argmax(unseen) % len(categories))
+        known = categories[column]
+        if all(isinstance(label, int) for label in known) and table.cells.dtype == object:
+            _refuse_stray_word(table.select([column]))
         shown = ", ".join(map(repr, known[:12])) + ", ..." * (len(known) > 12)
         table.refuse(unseen, f"one of the categories {shown}")
     return codes
@@ -83,6 +86,12 @@ def from_codes(codes: Array, categories: Categories) -> Any:
     dtype = kinds.pop() if len(kinds) == 1 else object
     pairs = zip(categories, np.asarray(codes).T.astype(int), strict=True)
     return np.stack([np.array(known, dtype)[index] for known, index in pairs], axis=1)
+
+
+def _refuse_stray_word(column: Table) -> None:
+    """If a column of numbers was read as text, show the cell that caused that."""
+    if any(map(spells_number, column.cells.flat)):
+        column.refuse_words()
 
 
 def _codes(cells: Any, known: tuple[int | str, ...]) -> Any:

@@ -48,13 +48,29 @@ def gaussian_flaws(
     floors = jnp.stack([0 * blur, blur, 0 * blur + frame.grain])
     whiteners, log_dets = layout.whiten(cov - layout.from_diagonal(floors))
     _, singular, tied = ~jnp.isfinite(log_dets)
+    on_ties = judged & singular & _would_stay_singular(layout, frame, mean, cov, counts, blur)
     return {
         REDUNDANT: (frame.padding != 0).any() & judged.any(),
         FEW: (judged & (counts < layout.rows_needed(mean.shape[1]) - 0.5)).any(),
-        SINGULAR_IN_FLOAT32 if eps > 1e-10 else SINGULAR: singular.any(),
-        TIED: (judged & tied).any(),
+        SINGULAR_IN_FLOAT32 if eps > 1e-10 else SINGULAR: (singular & ~on_ties).any(),
+        TIED: (on_ties | (judged & tied)).any(),
         ACCIDENT: (judged & _accidents(layout, mean, cov, whiteners[0], counts)).any(),
     }
+
+
+def _would_stay_singular(
+    layout: Layout, frame: Frame, mean: Array, cov: Array, counts: Array, blur: Array
+) -> Array:
+    """Which singular components sit on tied values, so that more precision would not help.
+
+    Either the arithmetic's error in the variances, ``blur (k, d)``, is finer than the rounding of
+    the data. Or a component has no spread in some column, at a place where the arithmetic can
+    resolve a hundredth of the spread that components typically have there.
+    """
+    variances, resolution = layout.diagonal(cov), (2 * numerics.epsilon() * mean) ** 2
+    typical = numerics.matmul(counts / counts.sum(), variances)
+    no_spread = (variances <= 2 * resolution) & (resolution < 1e-4 * typical)
+    return (blur <= frame.grain).all(axis=1) | no_spread.any(axis=1)
 
 
 def _accidents(layout: Layout, mean: Array, cov: Array, whitener: Array, counts: Array) -> Array:

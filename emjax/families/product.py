@@ -161,7 +161,7 @@ class Product(Family):
     # The data.
 
     def survey(self, table: Table, rows: Rows) -> tuple[Placement, list[Stats]]:
-        positions = self._locate(table)
+        positions = self.locate_columns(table)
         surveys = [
             p.family.survey(
                 table.select(positions[p.columns]),
@@ -177,7 +177,7 @@ class Product(Family):
         return self.replace(families=families, placement=survey[0])
 
     def encode(self, table: Table) -> Any:
-        positions = self._locate(table)
+        positions = self.locate_columns(table)
         blocks = [p.family.encode(table.select(positions[p.columns])) for p in self.parts]
         return numerics.namespace(blocks).concatenate(blocks, axis=1)
 
@@ -187,19 +187,26 @@ class Product(Family):
         if any(block.dtype.kind in "OU" for block in blocks):
             blocks = [np.asarray(block).astype(object) for block in blocks]
         given: Any = list(itertools.chain(*self.selections))
-        named = any(isinstance(column, str) for column in given)
-        positions = (
-            self.placement.positions if self.placement else range(len(given)) if named else given
-        )
+        unbound = range(len(given)) if self.selects_by_name else given
+        positions = self.placement.positions if self.placement else unbound
         # Positions that count from the end come last.
         order = sorted(range(len(given)), key=lambda j: (positions[j] < 0, positions[j]))
         return xp.concatenate(blocks, axis=1)[:, np.array(order)]
 
-    def _locate(self, table: Table) -> tuple[int, ...]:
+    @property
+    def selects_by_name(self) -> bool:
+        """Whether any part gives a column by its name."""
+        return any(isinstance(column, str) for column in itertools.chain(*self.selections))
+
+    def check_names(self, table: Table) -> None:
+        """Refuse a table without a column that a part names. No other may take its place."""
+        for part, selection in zip(self.names, self.selections, strict=True):
+            locate({part: tuple(column for column in selection if isinstance(column, str))}, table)
+
+    def locate_columns(self, table: Table) -> tuple[int, ...]:
         """The columns' positions. After a fit, a table with no names may stand for a frame."""
         known, d = self.placement, table.shape[1]
-        named = any(isinstance(column, str) for column in itertools.chain(*self.selections))
-        if known is None or (named and table.names):
+        if known is None or (self.selects_by_name and table.names):
             return locate(dict(zip(self.names, self.selections, strict=True)), table)
         if d == known.width:
             return known.positions

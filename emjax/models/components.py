@@ -12,11 +12,14 @@ from emjax.core import numerics, parameters
 from emjax.core.data import Data, Rows, read_rows, to_device
 from emjax.core.errors import DataError, Flaw, whole_number
 from emjax.core.family import Family
-from emjax.core.model import Model, as_floats, read_params
+from emjax.core.model import as_floats, read_params
+from emjax.core.screening import warn_of_findings
 from emjax.core.table import Table
 from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
 from emjax.families.features import NO_MODE
+from emjax.families.product import Product
 from emjax.models import probabilities
+from emjax.models.arguments import CovariateModel, as_given
 from emjax.models.census import Census
 from emjax.models.partition import RECIPES, partition, subsample
 from emjax.models.spectral.starts import check_spectral
@@ -33,7 +36,7 @@ class MixtureStats(NamedTuple):
     family: Stats
 
 
-class ComponentModel(Model):
+class ComponentModel(CovariateModel):
     """A model whose rows each come from one of ``n_components`` members of ``family``.
 
     Its own parameters are probabilities. Its statistics are a named tuple of the expected counts
@@ -47,7 +50,7 @@ class ComponentModel(Model):
     """
 
     own: ClassVar[tuple[str, ...]]
-    host_only = ("columns",)
+    host_only = ("columns", "covariate_names")
     strategies = (*RECIPES, "spectral")
     independent_rows = True
 
@@ -130,11 +133,32 @@ class ComponentModel(Model):
         if (covariates is not None) != self.family.takes_covariates:
             needs = "needs" if self.family.takes_covariates else "takes no"
             raise DataError(f"{self.family!r} {needs} em.Data(values, covariates=...).")
-        return table.aligned(self.columns)
+        if self._product and table.names:
+            self._product.check_names(table)
+        return table.aligned(self.columns, self._used_columns)
+
+    def as_given(self, values: Any, data: Any) -> Any:
+        """Decoded ``values (n, d)`` with their columns in the order that ``data`` has them."""
+        return as_given(values, data, self.columns, self._used_columns)
+
+    @property
+    def _product(self) -> Product | None:
+        """The innermost family if it is a `Product`, which may read only some of the columns."""
+        if isinstance(self.family, ComponentModel):
+            return self.family._product
+        return self.family if isinstance(self.family, Product) else None
+
+    @property
+    def _used_columns(self) -> tuple[int, ...] | None:
+        """The positions in the training data of the columns that a bound `Product` reads."""
+        placement = self._product and self._product.placement
+        return placement.positions if placement else None
 
     def summarize(self, data: Any) -> tuple[Census, Stats]:
         table, rows = self.read(data)
-        return Census.of(table, rows, self.n_components), self.family.survey(table, rows)
+        survey, covariates = self.family.survey(table, rows), self.covariate_table(data, rows)
+        used = self._product.locate_columns(table) if self._product else None
+        return Census.of(table, rows, self.n_components, covariates, used), survey
 
     def adapt(self, summary: tuple[Census, Stats]) -> Self:
         census, survey = summary
@@ -146,7 +170,9 @@ class ComponentModel(Model):
             )
         self.check_size(census)
         family = self.family.tailor(survey, self.n_components)
-        return self.replace(family=family, columns=census.names)
+        warn_of_findings(census.screening, census.covariates)
+        covariate_names = census.covariates and census.covariates.names
+        return self.replace(family=family, columns=census.names, covariate_names=covariate_names)
 
     def check_size(self, census: Census) -> None:
         """Refuse data too poor to tell this many components apart."""
@@ -192,7 +218,8 @@ class ComponentModel(Model):
         if (covariates is not None) != self.family.takes_covariates:
             needs = "needs" if self.family.takes_covariates else "takes no"
             raise DataError(f"To sample, {self.family!r} {needs} covariates.")
-        rows = read_rows(Data(None, covariates=covariates, lengths=lengths), whole_number("n", n))
+        data = self.match_covariates(Data(None, covariates=covariates, lengths=lengths))
+        rows = read_rows(data, whole_number("n", n))
         # Axes of length 1 may be left out. No data says how wide a row is, so try one column.
         with contextlib.suppress(ValueError):
             params = read_params(self, params, self.one_column(rows))
@@ -231,6 +258,8 @@ class ComponentModel(Model):
         """The values ``(n, d)`` with missing cells filled in, given the ``posterior (k, n)``."""
         if rows.missing is False:
             return rows.values
+        # A row that no component can produce has a posterior of zeros, which would fill in zeros.
+        posterior = jnp.where(posterior.any(axis=0), posterior, self.shares(params)[:, None])
         guesses = self.family.fill(self.of_family(params), rows, posterior)
         return jnp.where(jnp.isnan(rows.values), guesses, rows.values)
 
@@ -297,6 +326,12 @@ def obeying_labels(logs: Array, rows: Rows) -> Array:
         return logs
     allowed = (rows.labels < 0) | (rows.labels == jnp.arange(len(logs))[:, None])
     return jnp.where(allowed, logs, -jnp.inf)
+
+
+@jax.jit
+def most_probable(posterior: Array) -> Array:
+    """The label of each row of ``posterior (n, k)``; -1 where no component can produce the row."""
+    return jnp.where((posterior > 0).any(axis=1), posterior.argmax(axis=1), -1)
 
 
 def effective_count(weights: Array) -> Scalar:

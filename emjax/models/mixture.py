@@ -14,7 +14,13 @@ from emjax.core.model import read_arguments, read_key
 from emjax.core.module import for_device
 from emjax.core.table import Table
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
-from emjax.models.components import MixtureStats, effective_count, either, obeying_labels
+from emjax.models.components import (
+    MixtureStats,
+    effective_count,
+    either,
+    most_probable,
+    obeying_labels,
+)
 from emjax.models.hmm import HMM
 from emjax.models.hmm.clusters import SequenceMixture
 from emjax.models.identifiability import mixture_flaws
@@ -99,12 +105,12 @@ class Mixture(Nestable):
         return _posterior(*read_arguments(self, params, data))
 
     def predict(self, params: Params, data: Any) -> Array:
-        """Each row's most probable component, ``(n,)``."""
-        return self.posterior(params, data).argmax(axis=1)
+        """Each row's most probable component, ``(n,)``; -1 where none can produce the row."""
+        return most_probable(self.posterior(params, data))
 
     def impute(self, params: Params, data: Any) -> Any:
         """The data ``(n, d)`` with each missing cell filled in, given the rest of its row."""
-        return self.family.decode(_impute(*read_arguments(self, params, data)))
+        return self.as_given(self.family.decode(_impute(*read_arguments(self, params, data))), data)
 
     def sample(
         self, params: Params, key: Any, n: int, *, covariates: Any = None, lengths: Any = None
@@ -116,7 +122,7 @@ class Mixture(Nestable):
     # Hooks.
 
     def read(self, data: Any) -> tuple[Table, Rows]:
-        data = as_data(data)
+        data = self.match_covariates(as_data(data))
         table = self.align(Table.read(data.values), data.covariates)
         return table, read_rows(data, table.shape[0], self.n_components)
 

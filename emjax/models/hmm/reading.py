@@ -31,16 +31,19 @@ class SequenceComponents(ComponentModel, SequenceModel):
         raise NotImplementedError
 
     def read(self, data: Any) -> tuple[Table, Rows]:
-        sequences = self.read_sequences(data)
+        sequences = self._read_matched(data)
         return self.align(sequences.table, sequences.rows.covariates), sequences.rows
 
     def prepare(self, data: Any) -> Lanes:
-        return data if isinstance(data, Lanes) else self._lanes(self.read_sequences(data))
+        return data if isinstance(data, Lanes) else self._lanes(self._read_matched(data))
 
     def read_steps(self, params: Params, data: Any) -> tuple[Sequences, tuple[Any, Params, Lanes]]:
         """The door of the methods that infer what is hidden, to which weights mean nothing."""
-        sequences = self.read_sequences(data).unweighted()
+        sequences = self._read_matched(data).unweighted()
         return sequences, read_arguments(self, params, self._lanes(sequences))
+
+    def _read_matched(self, data: Any) -> Sequences:
+        return self.read_sequences(self.match_covariates(data))
 
     def _lanes(self, sequences: Sequences) -> Lanes:
         table = self.align(sequences.table, sequences.rows.covariates)
@@ -52,7 +55,8 @@ class SequenceComponents(ComponentModel, SequenceModel):
     def impute(self, params: Params, data: Any) -> Any:
         """The data ``(t, d)`` with each missing cell filled in, given the whole sequence."""
         sequences, arguments = self.read_steps(params, data)
-        return sequences.arrange(self.family.decode(sequences.unpack(_impute(*arguments))))
+        steps = self.family.decode(sequences.unpack(_impute(*arguments)))
+        return sequences.arrange(self.as_given(steps, data))
 
     def sample(
         self, params: Params, key: Any, n: int, *, covariates: Any = None, lengths: Any = None

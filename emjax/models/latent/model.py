@@ -1,7 +1,7 @@
 """A model that is given by its log joint."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,13 @@ from emjax.constraints import Constraint
 from emjax.core import numerics
 from emjax.core.data import Data, as_arrays, as_data, read_rows, to_device
 from emjax.core.errors import DataError, Flaw
-from emjax.core.model import Model, as_floats, read_arguments
+from emjax.core.model import as_floats, read_arguments
+from emjax.core.names import match_frames, matched_names
 from emjax.core.problem import accepts
+from emjax.core.screening import Screening, warn_of_findings
+from emjax.core.table import Table
 from emjax.core.types import Array, Fixed, Key, Params, PyTree, Scalar, Stats
+from emjax.models.arguments import CovariateModel
 from emjax.models.latent.variable import Discrete, Joint, Variable, observed
 
 SPIKE = Flaw(
@@ -30,7 +34,7 @@ class Observations(Data):
         self.bare = bare
 
 
-class Latent(Model):
+class Latent(CovariateModel):
     """A model from nothing but log p(x, z), where each row x has its own latent variable z.
 
     The E-step finds p(z | x) for each row, and the M-step raises Q = Σᵢ E log p(xᵢ, z) by guarded
@@ -43,9 +47,14 @@ class Latent(Model):
             which it has shape ``(dim,)`` and the density must be positive at zero.
         init: ``(key, data)`` to random parameters. ``data`` is as it was passed, in arrays.
         constraints: parameter name to one of `emjax.constraints`; real where not listed.
+
+    Attributes:
+        columns: the names of the training data's columns, once bound to a data frame.
     """
 
     independent_rows = True
+    host_only = ("columns", "covariate_names")
+    columns = cast(Any, None)
 
     def __init__(
         self,
@@ -158,7 +167,10 @@ class Latent(Model):
         return _posterior(*read_arguments(self, params, data))
 
     def predict(self, params: Params, data: Any) -> Array:
-        """Each row's most probable value ``(n,)``, or for a real latent its mean ``(n, dim)``."""
+        """Each row's most probable value ``(n,)``, or for a real latent its mean ``(n, dim)``.
+
+        A row that no value of a discrete latent can produce gets -1.
+        """
         return self.latent.estimate(self.posterior(params, data))
 
     def sampling_error(self, params: Params, data: Any) -> Scalar:
@@ -168,11 +180,30 @@ class Latent(Model):
 
     # Hooks.
 
+    def summarize(self, data: Any) -> tuple[Screening | None, Screening | None]:
+        rows = self.prepare(data)
+        tables = self._value_table(data, rows), self.covariate_table(data, rows)
+        values, covariates = (Screening.of(t, rows.weights) if t else None for t in tables)
+        return values, covariates
+
+    def adapt(self, summary: tuple[Screening | None, Screening | None]) -> Self:
+        warn_of_findings(*summary)
+        columns, covariate_names = (screening and screening.names for screening in summary)
+        return self.replace(columns=columns, covariate_names=covariate_names)
+
+    def _value_table(self, data: Any, rows: Observations) -> Table | None:
+        """The values with their names, unless they have more structure than rows and columns."""
+        if getattr(rows.values, "ndim", None) not in (1, 2):
+            return None
+        names = matched_names(as_data(data).values, self.columns)
+        table = Table(Table.read(rows.values).cells, names, "data")
+        return table if names else table.aligned(self.columns)
+
     def prepare(self, data: Any) -> Observations:
         if isinstance(data, Observations):
             return data
-        given = as_data(data)
-        values = as_arrays(given.values)
+        given = self.match_covariates(as_data(data))
+        values = as_arrays(match_frames(given.values, self.columns, "data"))
         shapes = [leaf.shape for leaf in jax.tree.leaves(values)]
         if len({shape[:1] for shape in shapes}) != 1 or not shapes[0]:
             raise DataError(f"data has shapes {shapes}; expected one row an observation in each.")
@@ -182,7 +213,7 @@ class Latent(Model):
         n_labels = self.latent.k if isinstance(self.latent, Discrete) else None
         rows = read_rows(given, shapes[0][0], n_labels)
         fields = {name: getattr(rows, name) for name in ("weights", "labels", "covariates")}
-        return to_device(Observations(values, bare=given is not data, **fields))
+        return to_device(Observations(values, bare=not isinstance(data, Data), **fields))
 
     def flaws(self, params: Params, data: Observations, fixed: Fixed) -> dict[Flaw, Array]:
         if not isinstance(self.latent, Discrete):

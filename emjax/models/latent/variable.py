@@ -11,6 +11,7 @@ from emjax.core.data import Data
 from emjax.core.errors import whole_number
 from emjax.core.module import Module
 from emjax.core.types import Array, PyTree, Scalar, Stats
+from emjax.models.components import most_probable
 
 #: log p(row, z) at given parameters. A row is one entry of `observed`.
 Joint = Callable[[PyTree, Array], Scalar]
@@ -92,4 +93,4 @@ class Discrete(Variable):
         return posterior.T
 
     def estimate(self, description: Array) -> Array:
-        return description.argmax(axis=1)
+        return most_probable(description)

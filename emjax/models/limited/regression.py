@@ -1,7 +1,7 @@
 """What censored and truncated regressions have in common."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,14 @@ from emjax.core import numerics, parameters
 from emjax.core.chunks import chunk_rows, sum_over_chunks
 from emjax.core.data import Data, Rows, as_data, read_rows, to_device
 from emjax.core.errors import USE_FLOAT64, DataError, Flaw, whole_number
-from emjax.core.model import Model, read_key
+from emjax.core.model import read_key
 from emjax.core.module import for_device
 from emjax.core.numerics import matmul
+from emjax.core.screening import Screening, warn_of_findings
 from emjax.core.survey import Columns
 from emjax.core.table import Table, read_array
 from emjax.core.types import Array, Fixed, Key, Params, PyTree, Scalar
-from emjax.models.arguments import in_order, read_shaped
+from emjax.models.arguments import NamedModel, in_order, read_shaped
 from emjax.models.limited.design import Design
 from emjax.models.limited.restricted import Restricted
 
@@ -41,14 +42,21 @@ class Survey(NamedTuple):
 
     response: Columns
     covariates: Columns | None
+    screenings: tuple[Screening, ...]
 
 
-class LimitedRegression(Model):
-    """A latent response N(intercept + x · coef, scale²), seen only in part."""
+class LimitedRegression(NamedModel):
+    """A latent response N(intercept + x · coef, scale²), seen only in part.
+
+    Attributes:
+        columns: how messages refer to the training data's covariates, once bound.
+        response_names: the names of the response's columns, once bound to a data frame.
+    """
 
     constraints = {"scale": constraints.positive}
     default_restarts = 1
-    host_only = ("columns",)
+    host_only = ("columns", "response_names")
+    response_names = cast(Any, None)
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         self.lower, self.upper = _read_limit("lower", lower), _read_limit("upper", upper)
@@ -98,19 +106,24 @@ class LimitedRegression(Model):
         rows = data if isinstance(data, Limited) else self._read(as_data(data))
         rows = rows if numerics.is_traced(rows) else jax.device_get(rows)
         response = Columns.of(Table.read(rows.values[:, 0]), rows.weights)
+        response = response.replace(names=("the response",))
+        screenings = () if isinstance(data, Limited) else (self._screen_response(data, rows),)
         if not rows.covariates.shape[1]:
-            return Survey(response.replace(names=("the response",)), None)
+            return Survey(response, None, screenings)
         table = self._read_covariates(as_data(data).covariates)
         covariates = Columns.of(table, rows.weights, joint=True)
-        return Survey(response.replace(names=("the response",)), covariates)
+        return Survey(response, covariates, (*screenings, Screening.of(table, rows.weights)))
 
     def adapt(self, summary: Survey) -> Self:
         summary.response.check()
+        warn_of_findings(*summary.screenings)
+        names = next((s.names for s in summary.screenings if s.argument == "data"), None)
+        bound = self.replace(response_names=names or self.response_names)
         if (covariates := summary.covariates) is None:
-            return self
+            return bound
         named = covariates.replace(names=tuple(f"covariates' {name}" for name in covariates.names))
         named.check()
-        return self.replace(design=Design.of(named), columns=covariates.names)
+        return bound.replace(design=Design.of(named), columns=covariates.names)
 
     def prepare(self, data: Any) -> Limited:
         return data if isinstance(data, Limited) else to_device(self._read(as_data(data)))
@@ -181,7 +194,7 @@ class LimitedRegression(Model):
         return close.all() & ~parameters.held(fixed, "scale", params["scale"])
 
     def _read(self, data: Data) -> Limited:
-        value, low, high = self.read_response(Table.read(data.values))
+        value, low, high = self.read_response(self._response_table(data))
         rows = self._read_rows(data, len(value))
         xp = numerics.namespace(value, low, high, rows.weights)
         known = ~xp.isnan(value)
@@ -191,6 +204,18 @@ class LimitedRegression(Model):
         ends = xp.where(known, low, -np.inf), xp.where(known, high, np.inf)
         values = xp.stack([xp.where(known, value, 0), *ends], axis=1)
         return Limited(values, weights=weights, covariates=rows.covariates, missing=False)
+
+    def _screen_response(self, data: Any, rows: Limited) -> Screening:
+        """Screen the response as given, except for values at a limit, which are meant to repeat."""
+        table = self._response_table(as_data(data))
+        cells = read_array(table.cells, "data")
+        lower, upper = (limit[:, None] for limit in self.limits(len(cells), cells))
+        xp = numerics.namespace(cells, lower, upper)
+        cells = xp.where((cells == lower) | (cells == upper) | xp.isinf(cells), np.nan, cells)
+        return Screening.of(Table(cells, table.names, "data"), rows.weights)
+
+    def _response_table(self, data: Data) -> Table:
+        return Table.read(data.values).aligned(self.response_names)
 
     def _read_rows(self, data: Data, n: int) -> Rows:
         if data.covariates is None:

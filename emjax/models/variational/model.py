@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from emjax import priors
 from emjax.core import parameters
-from emjax.core.errors import DataError
+from emjax.core.errors import DataError, one_data_warning
 from emjax.core.model import Model, as_floats, read_arguments
 from emjax.core.module import for_device
 from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
@@ -103,11 +103,13 @@ class Variational(Model):
         points = [part.point(own) for part, own in self._split(as_floats(params))]
         return {name: value for point in points for name, value in point.items()}
 
+    @one_data_warning()
     def posterior(self, params: Params, data: Any) -> Any:
         """q(z): the probability of each component or state, as the wrapped model arranges it."""
         model, stand_in = self._read_view(params, data)
         return model.posterior(stand_in, data)
 
+    @one_data_warning()
     def predict(self, params: Params, data: Any) -> Any:
         """The most probable component of each row, or path of states, under q(z)."""
         model, stand_in = self._read_view(params, data)
