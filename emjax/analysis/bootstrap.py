@@ -13,7 +13,7 @@ from emjax.core.errors import warn, whole_number
 from emjax.core.lanes import Lanes
 from emjax.core.method import Method
 from emjax.core.model import Model, read_key, read_params
-from emjax.core.problem import Problem, pose
+from emjax.core.problem import Problem, pose_same_columns
 from emjax.core.sequences import read_sequences
 from emjax.core.status import MEANING, Status
 from emjax.core.types import Array, Key, Params
@@ -50,7 +50,7 @@ def bootstrap(
         with a warning.
     """
     n, key = whole_number("n", n), read_key(key)
-    bound, problem = pose(model, data, fixed)
+    bound, problem = pose_same_columns(model, data, fixed)
     params = read_params(problem.model, params, problem.data)
     job = read_job(bound, problem, init=params)
     params = parameters.impose(params, problem.fixed, bound.constraints)
@@ -95,9 +95,12 @@ def _replicator(
         )
     rows: Data
     if sequential:
-        sequences = read_sequences(data, n_labels=np.iinfo(np.int32).max)
+        given = data.replace(covariates=None) if isinstance(data, Data) else data
+        sequences = read_sequences(given, n_labels=np.iinfo(np.int32).max)
         rows, size = sequences.rows, sequences.table.shape[0]
-        extras = {"covariates": rows.covariates, "lengths": sequences.lengths}
+        # The prepared covariates are in the model's order of columns, as the given ones may not be.
+        covariates = jax.tree.map(sequences.unpack, units.data.steps.covariates)
+        extras = {"covariates": covariates, "lengths": sequences.lengths}
         gaps = np.isnan(sequences.unpack(units.data.steps.values))
     else:
         rows, size = as_data(units.data), model.n_rows(prepared)

@@ -7,6 +7,7 @@ import numpy as np
 from emjax.core.result import Result
 from emjax.core.sequences import Sequences, read_sequences
 from emjax.core.types import Params
+from emjax.models.arguments import in_order
 from emjax.models.hmm import HMM
 from emjax.models.state_space import StateSpace
 from emjax.plot import canvas
@@ -42,7 +43,7 @@ def states(
         sequences, table = model.read_sequences(data), model.read(data)[0]
     else:
         sequences = read_sequences(data)
-        table = sequences.table
+        table = in_order(sequences.table, model.columns)
     j, steps = canvas.find_column(table, column), _steps(sequences, sequence)
     x = np.arange(len(steps)) if times is None else np.asarray(times)
     if x.shape != steps.shape:

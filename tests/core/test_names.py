@@ -10,6 +10,7 @@ import emjax as em
 from emjax.core.data import AlignedBatches
 from emjax.core.model import template
 from emjax.core.module import for_device
+from emjax.engine.executors.reader import Reader
 
 RNG = np.random.default_rng(0)
 GROUP = np.arange(60) // 15 % 2
@@ -140,7 +141,7 @@ def test_a_fitted_model_can_be_fitted_to_other_columns():
     assert fit.model.columns == ("a", "b", "c")
 
 
-@pytest.mark.parametrize("name", ["mixture", "hmm"])
+@pytest.mark.parametrize("name", ["mixture", "hmm", "state space", "factors", "irt"])
 def test_impute_keeps_the_order_given(name):
     model, frame, _ = CASES[name]
     model = model.bind(frame)
@@ -174,6 +175,22 @@ def test_repeated_names_are_matched_in_turn():
     frame = PEOPLE.set_axis(["a", "a", "c"], axis=1)
     model = TWO.bind(frame)
     assert_same(model.prepare(frame.iloc[:, [2, 0, 1]]), model.prepare(frame))
+
+
+def test_a_stream_is_bound_as_if_its_batches_were_in_one_order():
+    stream = em.Stream(lambda: [PEOPLE[:30], PEOPLE[30:][list("cab")]])
+    found, expected = (
+        model.family.frame for model in (Reader(TWO, stream).model, TWO.bind(PEOPLE))
+    )
+    np.testing.assert_allclose(found.centre, expected.centre)
+    np.testing.assert_allclose(found.variance, expected.variance)
+
+
+def test_a_simulating_bootstrap_matches_covariates():
+    model = em.HMM(em.LinearRegression(), 1).bind(covariates(PEOPLE))
+    params = any_params(model, covariates(PEOPLE))
+    frames = PEOPLE[list("cab")], PEOPLE
+    assert_same(*(em.bootstrap(model, params, covariates(x), n=2) for x in frames))
 
 
 def test_batches_are_matched_to_the_first():

@@ -27,7 +27,8 @@ MODELS = {
     "kmeans": em.KMeans(2),
     "variational": em.Variational(TWO),
     "latent": em.Latent(log_joint, em.Discrete(2), lambda key, data: {"mean": data[:2]}),
-    # OTHERS
+    "state space": em.StateSpace(1),
+    "factors": em.FactorAnalysis(1),
 }
 
 
@@ -80,6 +81,12 @@ def test_an_index_and_a_code_share_one_warning(model):
     said = the_warning(model, through_csv(with_cell(GEYSER, [5, 17, 40], -999), index=True))
     assert "column 'Unnamed: 0' looks like row numbers" in said
     assert "-999 in 3 rows of column 'waiting'" in said
+
+
+def test_a_code_is_not_silently_taken_for_a_score():
+    scores = np.arange(60).reshape(20, 3) % 5 + 1
+    scores[[2, 9], 1] = 99
+    assert "99 in 2 rows of column 1" in the_warning(em.IRT("graded"), scores)
 
 
 def test_a_fit_warns_once():
@@ -143,7 +150,9 @@ def test_ordinary_data_brings_no_warning():
         model.bind(table)
 
 
-@pytest.mark.parametrize("model", [TWO, em.HMM(em.StudentT(), 2), em.Variational(TWO)])
+@pytest.mark.parametrize(
+    "model", [TWO, em.HMM(em.StudentT(), 2), em.Variational(TWO), em.StateSpace(1)]
+)
 def test_too_many_columns_for_a_full_covariance_are_refused(model):
     wide = np.broadcast_to(np.arange(12.0)[:, None], (12, 200_000))
     with pytest.raises(em.DataError, match=r"200,000 columns.*limit .* is [\d,]+ columns"):

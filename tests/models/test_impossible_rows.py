@@ -19,6 +19,18 @@ def test_a_mixture_labels_an_impossible_row_minus_one(precision):
     np.testing.assert_allclose(model.impute(PARAMS, ROWS)[2, 2], 0.25 * 0.2 + 0.75 * 0.6, 1e-6)
 
 
+def test_a_mixture_of_hmms_labels_an_impossible_sequence_minus_one():
+    params = {
+        "weights": PARAMS["weights"],
+        "initial": np.ones((2, 1)),
+        "transition": np.ones((2, 1, 1)),
+        "probs": PARAMS["probs"][:, None],
+    }
+    model, sequences = em.Mixture(em.HMM(em.Bernoulli(), 1), 2), np.stack([ROWS] * 2, axis=1)
+    np.testing.assert_array_equal(model.predict(params, sequences), [0, 1, -1])
+    assert model.log_likelihood(params, sequences) == -np.inf
+
+
 def test_a_discrete_latent_labels_an_impossible_row_minus_one():
     def log_joint(params, x, z):
         return jnp.where(abs(x - params["centre"][z]) < 1, 0.0, -jnp.inf)

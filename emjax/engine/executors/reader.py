@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from emjax.core.data import Data, as_data, to_device
-from emjax.core.errors import DataError
+from emjax.core.data import AlignedBatches, Data, as_data, to_device
+from emjax.core.errors import DataError, one_data_warning
 from emjax.core.model import Model
 from emjax.core.stream import Stream
 from emjax.core.types import Array, PyTree
@@ -40,8 +40,9 @@ class Reader:
         size: the rows in a slab.
     """
 
+    @one_data_warning()
     def __init__(self, model: Model, stream: Stream) -> None:
-        self._stream = stream
+        self._stream = AlignedBatches(stream)
         summary = _fold(self._each(model.summarize, together=True), parts.add_summaries)
         self.model = model = parts.bind_to_all(model, [summary], lambda: next(iter(stream)))
         random = np.random.default_rng(0)

@@ -12,10 +12,11 @@ from emjax.core.data import Rows, to_device
 from emjax.core.errors import DataError, Flaw, whole_number
 from emjax.core.model import Model, read_arguments, read_key
 from emjax.core.numerics import LOG_2PI
+from emjax.core.screening import warn_of_findings
 from emjax.core.survey import Columns
 from emjax.core.table import Table
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
-from emjax.models.arguments import read_table, refuse_extras
+from emjax.models.arguments import as_given, read_table, refuse_extras
 from emjax.models.census import Census
 from emjax.models.factor_analysis import axes
 from emjax.models.factor_analysis.inference import Factors, Loadings
@@ -122,7 +123,7 @@ class FactorAnalysis(Model):
 
     def impute(self, params: Params, data: Any) -> Array:
         """The data ``(n, d)`` with each missing cell at its mean given the rest of its row."""
-        return _impute(*read_arguments(self, params, data))
+        return as_given(_impute(*read_arguments(self, params, data)), data, self.columns)
 
     def sample(
         self, params: Params, key: Any, n: int, *, covariates: Any = None, lengths: Any = None
@@ -160,6 +161,7 @@ class FactorAnalysis(Model):
                 f"observations; if {(d, n)} was meant, transpose it."
             )
         columns.check()
+        warn_of_findings(census.screening)
         xp = numerics.namespace(columns)
         variance = self.form.finest(columns.variance)
         variance = xp.where(variance > 0, variance, xp.maximum(columns.mean**2, 1))

@@ -16,6 +16,7 @@ from emjax.models.components import (
     MixtureStats,
     effective_count,
     either,
+    most_probable,
     obeying_labels,
 )
 from emjax.models.hmm import inference
@@ -114,8 +115,8 @@ class SequenceMixture(SequenceComponents):
         return sequences.at_ends(sequences.unpack(_posterior(*arguments)))
 
     def predict(self, params: Params, data: Any) -> Array:
-        """Each sequence's most probable component, ``(b,)``."""
-        return self.posterior(params, data).argmax(axis=1)
+        """Each sequence's most probable component, ``(b,)``; -1 where none can produce it."""
+        return most_probable(self.posterior(params, data))
 
     def fill_steps(self, params: Params, lanes: Lanes) -> Array:
         rows, hmm, theirs = lanes.rows(), self.family, self.of_family(params)

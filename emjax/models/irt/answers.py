@@ -6,6 +6,7 @@ import numpy as np
 
 from emjax.core import numerics
 from emjax.core.errors import DataError
+from emjax.core.screening import Screening
 from emjax.core.statistics import Statistic
 from emjax.core.table import Table
 from emjax.core.types import Array
@@ -20,6 +21,7 @@ class Answers(Statistic):
     names: tuple[Any, ...] | None
     items: tuple[str, ...]
     scores: tuple[frozenset[float], ...] | None
+    screening: Screening
 
     @classmethod
     def of(cls, table: Table, weights: Array, *, binary: bool) -> "Answers":
@@ -33,12 +35,14 @@ class Answers(Statistic):
                 values = np.stack(ends)
             scores = tuple(frozenset(np.unique(c[c == c]).tolist()) for c in values.T)
         n, d = table.shape
-        return cls(n, table.names, tuple(table.describe(j) for j in range(d)), scores)
+        items = tuple(table.describe(j) for j in range(d))
+        return cls(n, table.names, items, scores, Screening.of(table, weights))
 
     def __add__(self, other: "Answers") -> "Answers":
         pairs = zip(self.scores or (), other.scores or (), strict=True)
         scores = tuple(ours | theirs for ours, theirs in pairs) or None
-        return self.replace(n_rows=self.n_rows + other.n_rows, scores=scores)
+        screening = self.screening + other.screening
+        return self.replace(n_rows=self.n_rows + other.n_rows, scores=scores, screening=screening)
 
     def check(self) -> None:
         """Refuse a table from which the items cannot be learnt."""

@@ -13,9 +13,10 @@ from emjax.core.data import Rows, to_device
 from emjax.core.errors import DataError, Flaw, whole_number
 from emjax.core.model import Model, as_floats, read_arguments, read_key
 from emjax.core.module import for_device
+from emjax.core.screening import warn_of_findings
 from emjax.core.stationary import with_derivative
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
-from emjax.models.arguments import read_table, refuse_extras
+from emjax.models.arguments import as_given, read_table, refuse_extras
 from emjax.models.irt import items
 from emjax.models.irt.answers import Answers, encode_binary, encode_scores
 from emjax.models.irt.items import Item
@@ -193,7 +194,7 @@ class IRT(Model):
 
     def impute(self, params: Params, data: Any) -> Array:
         """The answers ``(n, d)``, with the expected score for each unanswered item."""
-        return _impute(*read_arguments(self, params, data))
+        return as_given(_impute(*read_arguments(self, params, data)), data, self.columns)
 
     def sample(
         self, params: Params, key: Any, n: int, *, covariates: Any = None, lengths: Any = None
@@ -219,6 +220,7 @@ class IRT(Model):
 
     def adapt(self, summary: Answers) -> Self:
         summary.check()
+        warn_of_findings(summary.screening)
         levels = summary.levels() if self.kind == "graded" and self.levels is None else self.levels
         bound = self.replace(levels=levels, columns=summary.names, unanimous=summary.unanimous())
         if levels is None or numerics.is_traced(levels):

@@ -14,10 +14,11 @@ from emjax.core import linalg, numerics, parameters
 from emjax.core.errors import USE_FLOAT64, DataError, Flaw, whole_number
 from emjax.core.lanes import Lanes, SequenceModel, place
 from emjax.core.model import read_arguments, read_key
+from emjax.core.screening import Screening, warn_of_findings
 from emjax.core.sequences import Sequences, read_lengths, read_sequences
-from emjax.core.survey import Columns
+from emjax.core.survey import Columns, check_width
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
-from emjax.models.arguments import in_order, read_shaped, refuse_extras
+from emjax.models.arguments import as_described, in_order, read_shaped, refuse_extras
 from emjax.models.state_space import expectations, kalman
 from emjax.models.state_space.expectations import Regressions
 from emjax.models.state_space.kalman import Normal
@@ -41,6 +42,7 @@ class Survey(NamedTuple):
     """The columns, and how many missing cells and sequences that share a lane there are."""
 
     columns: Columns
+    screening: Screening
     irregularities: Any
 
 
@@ -126,7 +128,7 @@ class StateSpace(SequenceModel):
     def impute(self, params: Params, data: Any) -> Any:
         """The data with each missing cell replaced by its mean given the whole sequence."""
         sequences, steps = self._by_step(_impute, params, data)
-        return sequences.arrange(steps)
+        return sequences.arrange(as_described(steps, data, self.columns))
 
     def forecast(self, params: Params, data: Any, steps: int = 1) -> Normal:
         """The next ``steps`` observations.
@@ -170,11 +172,13 @@ class StateSpace(SequenceModel):
     def summarize(self, data: Any) -> Survey:
         sequences = self._read(data)
         table, lengths = sequences.table, sequences.lengths
+        check_width(table)
         columns = Columns.of(table, sequences.rows.weights)
+        screening = Screening.of(table, sequences.rows.weights)
         if numerics.is_traced((table.cells, lengths)):
-            return Survey(columns, 1)
+            return Survey(columns, screening, 1)
         sharing = len(lengths) - place(lengths, table.shape[0])[1][0]
-        return Survey(columns, sharing + int(np.isnan(table.numeric()).sum()))
+        return Survey(columns, screening, sharing + int(np.isnan(table.numeric()).sum()))
 
     def adapt(self, summary: Survey) -> Self:
         columns = summary.columns
@@ -185,6 +189,7 @@ class StateSpace(SequenceModel):
                 f"Rows are steps; if {(d, int(n))} was meant, transpose it."
             )
         columns.check()
+        warn_of_findings(summary.screening)
         return self.replace(regular=bool(summary.irregularities == 0), columns=columns.names)
 
     def prepare(self, data: Any) -> Lanes:
