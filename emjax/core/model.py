@@ -34,6 +34,9 @@ class Model(Module):
         default_restarts: how many starts a fit draws unless told; 1 suits a concave likelihood.
         monotone: false if the M-step is regularised in a way that the objective leaves out, so
             that a step may lower the objective.
+        variances_may_vanish: true if the likelihood is often highest, and finite, where a positive
+            parameter is zero or a covariance is singular. EM crawls there, so the default method
+            then turns to the gradient of `q`.
         strategies: the names that `init` accepts as ``strategy=``. If `init` takes ``given=``, it
             gets the values from ``init`` and ``fixed`` that will overwrite part of its draw.
     """
@@ -47,6 +50,7 @@ class Model(Module):
     default_restarts = cast(Any, 32)
     sampled = cast(Any, False)
     monotone = cast(Any, True)
+    variances_may_vanish = cast(Any, False)
     strategies = cast(Any, ())
 
     def init(self, key: Key, data: Any) -> Params:
