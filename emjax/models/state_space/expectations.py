@@ -9,9 +9,9 @@ from jax import lax
 from emjax.core import linalg, numerics
 from emjax.core.lanes import Lanes
 from emjax.core.types import Array, Params, Scalar
-from emjax.models.residuals import Residuals
 from emjax.models.state_space import kalman
-from emjax.models.state_space.gains import Gains, compute_gains
+from emjax.models.state_space.gains import Gains, compute_gains, parts_of_unknowns
+from emjax.models.state_space.whitened import WhitenedResiduals
 
 # How long the gains are given to settle: a share of the steps, between two bounds.
 _HEAD_SHARE, _SHORTEST_HEAD, _LONGEST_HEAD = 12, 128, 2048
@@ -20,9 +20,9 @@ _HEAD_SHARE, _SHORTEST_HEAD, _LONGEST_HEAD = 12, 128, 2048
 class Regressions(NamedTuple):
     """The first state on a constant, each state on the last, each observation on its state."""
 
-    initial: Residuals
-    transition: Residuals
-    observation: Residuals
+    initial: WhitenedResiduals
+    transition: WhitenedResiduals
+    observation: WhitenedResiduals
 
 
 def general(params: Params, lanes: Lanes) -> tuple[Regressions, Scalar]:
@@ -66,7 +66,7 @@ def shared(params: Params, lanes: Lanes) -> tuple[Regressions, Scalar]:
     linked, ending = (weights * continues).sum(axis=0), (weights * ~continues).sum(axis=0)
     after, trusted = jnp.zeros((s, s), values.dtype), ~jnp.isnan(values).any()
     trusted &= ~(starts & (weights > 0))[:, 1:].any()
-    tail = jnp.zeros((2, 2 * s + d, 2 * s + d), values.dtype)
+    tail = jnp.zeros((2, 3 * s + d, 3 * s + d), values.dtype)
     if h < t:
         after, tail, settled = _tail_covs(steady, weights[:, h:], continues[:, h:], h)
         roots = gains.root
@@ -77,6 +77,15 @@ def shared(params: Params, lanes: Lanes) -> tuple[Regressions, Scalar]:
     spreads = jnp.stack([head[:, 0].sum(axis=0), going_on, going_on + last])
     log_likelihood = jnp.where(trusted, numerics.weigh(weights, log_densities).sum(), jnp.nan)
     return _regressions(params, _weights(lanes), means, spreads), log_likelihood
+
+
+def noise_estimates(params: Params, lanes: Lanes) -> list[tuple[Array, Array]]:
+    """The weights ``(n,)`` and smoothed whitened noises ``(n, k)`` of each of `Regressions`."""
+    smooth = jax.vmap(kalman.smooth_lane, in_axes=(None, 0, 0))
+    means = lax.collapse(smooth(params, lanes.steps.values, lanes.starts)[0].mean, 0, 2)
+    standard, _, v, w = parts_of_unknowns(params)
+    noises = means[:, standard], means[:, w], means[:, v]
+    return list(zip(_weights(lanes).reshape(3, -1), noises, strict=True))
 
 
 def _tail_covs(
@@ -121,25 +130,22 @@ def _weights(lanes: Lanes) -> Array:
 
 
 def _regressions(params: Params, weights: Array, means: Array, spreads: Array) -> Regressions:
-    """From the means of (x, v, w), ``(b, t, k)``, and three weighted sums of its covariance."""
-    d, s = params["observation"].shape
-    x, v, w = slice(s), slice(s, s + d), slice(s + d, None)
+    """From the means of (ξ, x, v, w), ``(b, t, k)``, and three weighted sums of its covariance."""
+    standard, x, v, w = parts_of_unknowns(params)
     counts, means = weights.sum(axis=(1, 2)), means.reshape(-1, means.shape[-1])
-    weights = weights.reshape(3, -1, 1)
+    weighted = weights.reshape(3, -1, 1) * means
+    first, moves, looks = spreads + numerics.matmul(linalg.transpose(weighted), means)
 
-    def regression(which: int, name: str, noise: slice) -> Residuals:
-        sums = spreads[which] + numerics.matmul((weights[which] * means).T, means)
-        return Residuals(
-            params[name], counts[which], sums[x, x], sums[noise, x], sums[noise, noise]
-        )
+    def regression(name: str, count: Scalar, sums: Array, noise: slice) -> WhitenedResiduals:
+        moments = sums[x, x], sums[noise, x], sums[noise, noise]
+        return WhitenedResiduals.of(params[name], params[f"{name}_cov"], count, moments)
 
-    offsets = means[:, x] - params["initial_mean"]
-    weighted = (weights[0] * offsets).T
-    initial = Residuals(
-        origin=params["initial_mean"][:, None],
-        count=counts[0],
-        gram=counts[0].reshape(1, 1),
-        cross=weighted.sum(axis=1, keepdims=True),
-        squares=spreads[0, x, x] + numerics.matmul(weighted, offsets),
+    # At the first step ξ is the whitened residual of the state, and the regressor is 1.
+    total = weighted[0, :, standard].sum(axis=0)
+    moments = counts[0].reshape(1, 1), total[:, None], first[standard, standard]
+    mean, cov = params["initial_mean"][:, None], params["initial_cov"]
+    return Regressions(
+        WhitenedResiduals.of(mean, cov, counts[0], moments),
+        regression("transition", counts[1], moves, w),
+        regression("observation", counts[2], looks, v),
     )
-    return Regressions(initial, regression(1, "transition", w), regression(2, "observation", v))

@@ -42,7 +42,7 @@ class Gains(NamedTuple):
         ahead: ``(s, d)``, how the error moves the next state's mean.
         root: ``(s, s)``, L.
         standard: the response of ξ, ``s`` rows.
-        unknowns: the response of (x, v, w), ``2 s + d`` rows.
+        unknowns: the response of (ξ, x, v, w), ``3 s + d`` rows.
     """
 
     whitener: Array
@@ -51,6 +51,12 @@ class Gains(NamedTuple):
     root: Array
     standard: Response
     unknowns: Response
+
+
+def parts_of_unknowns(params: Params) -> tuple[slice, slice, slice, slice]:
+    """Where ξ, x, v and w lie among the rows of `Gains.unknowns`."""
+    d, s = params["observation"].shape
+    return slice(s), slice(s, 2 * s), slice(2 * s, 2 * s + d), slice(2 * s + d, None)
 
 
 def compute_gains(params: Params, observed: Array, starts: Array) -> Gains:
@@ -67,7 +73,7 @@ def compute_gains(params: Params, observed: Array, starts: Array) -> Gains:
         [observation, transition, jnp.zeros((s, s), dtype), jnp.eye(k, s, dtype=dtype)]
     )
     noises = block_diag(v_root, w_root)
-    through_noise = jnp.concatenate([noises, jnp.zeros((2 * s, d + s), dtype), noises])
+    through_noise = jnp.concatenate([noises, jnp.eye(3 * s + d, d + s, -2 * s, dtype=dtype)])
     own = jnp.pad(jnp.eye(s, dtype=dtype), [(d + s, k), (0, 0)])
     tracker = jnp.eye(len(through_state), d, dtype=dtype)
 
@@ -81,7 +87,7 @@ def compute_gains(params: Params, observed: Array, starts: Array) -> Gains:
         log_peak = -(jnp.log(spreads) + jnp.where(seen, LOG_2PI / 2, 0)).sum()
         rest, future = _condition(rows[d:, :k], jnp.ones(s, bool), width=k)
         standard = Response(error[s : 2 * s], future[s : 2 * s], rest[s : 2 * s])
-        unknowns = Response(error[2 * s :], future[2 * s :], rest[2 * s :])
+        unknowns = Response(error[s:], future[s:], rest[s:])
         return future[:s], Gains(whitener, log_peak, error[:s], root, standard, unknowns)
 
     return lax.scan(step, first_root, (observed, starts))[1]

@@ -11,7 +11,7 @@ from jax import lax
 
 from emjax.core import linalg, numerics
 from emjax.core.types import Array, Params, PyTree
-from emjax.models.state_space.gains import Gains, Response, compute_gains
+from emjax.models.state_space.gains import Gains, Response, compute_gains, parts_of_unknowns
 
 
 class Filtered(NamedTuple):
@@ -62,8 +62,8 @@ def smooth_means(
 ) -> tuple[Array, Array]:
     """Run backwards from ``after``, the mean of the ξ that follows the last step.
 
-    Returns the first step's ξ and the means of (x, v, w), ``(t, 2 s + d)``. ``continues (t,)`` is
-    false at the end of a sequence.
+    Returns the first step's ξ and the means of (ξ, x, v, w), ``(t, 3 s + d)``. ``continues (t,)``
+    is false at the end of a sequence.
     """
 
     def step(after: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -79,11 +79,12 @@ def smooth_means(
     else:
         first, afters = lax.scan(step, after, (future, present, continues), reverse=True)
     moves = _apply(gains.unknowns.error, filtered.errors) + _apply(gains.unknowns.future, afters)
-    return first, moves + jnp.pad(filtered.predicted, [(0, 0), (0, moves.shape[1] - len(after))])
+    s = len(after)
+    return first, moves + jnp.pad(filtered.predicted, [(0, 0), (s, moves.shape[1] - 2 * s)])
 
 
 def smooth_covs(gains: Gains, linked: Array, ending: Array, after: Array) -> tuple[Array, Array]:
-    """Covariances of (x, v, w), ``(t, k, k)``, summed over sequences that share their gains.
+    """Covariances of (ξ, x, v, w), ``(t, k, k)``, summed over sequences that share their gains.
 
     Args:
         gains: for each step.
@@ -120,14 +121,14 @@ def sandwich(outer: Array, inner: Array) -> Array:
 def filter_lane(params: Params, values: Array, starts: Array) -> Normal:
     """The state given the observations up to its own."""
     gains, filtered = _filter(params, values, starts)
-    s = len(params["transition"])
-    state = Response(*(part[:, :s] for part in gains.unknowns))
+    s, x = len(params["transition"]), parts_of_unknowns(params)[1]
+    state = Response(*(part[:, x] for part in gains.unknowns))
     mean = filtered.predicted + _apply(state.error, filtered.errors)
     return Normal(mean, covariance(state, 1.0, jnp.eye(s, dtype=mean.dtype)))
 
 
 def smooth_lane(params: Params, values: Array, starts: Array) -> tuple[Normal, Array]:
-    """The distribution of (x, v, w) given all observations, and each step's log density."""
+    """The distribution of (ξ, x, v, w) given all observations, and each step's log density."""
     gains, filtered = _filter(params, values, starts)
     linked = continues(starts)
     means = smooth_means(gains, filtered, linked, jnp.zeros_like(params["initial_mean"]))[1]

@@ -21,6 +21,7 @@ from emjax.core.types import Array, Fixed, Key, Params, Scalar
 from emjax.models.arguments import as_described, in_order, read_shaped, refuse_extras
 from emjax.models.state_space import expectations, kalman
 from emjax.models.state_space.expectations import Regressions
+from emjax.models.state_space.gains import compute_gains, parts_of_unknowns
 from emjax.models.state_space.kalman import Normal
 from emjax.models.state_space.modes import Modes, find_modes
 from emjax.models.state_space.subspace import subspace_start
@@ -36,6 +37,21 @@ EXACT_START = Flaw(
     "Fix initial_cov at a value that allows for the spread of the state",
     fatal=False,
 )
+BOUNDARIES = {
+    name: Flaw(
+        f"{name} is on a boundary: the likelihood is highest with no {noise} in some direction",
+        f"The fit stands, but standard errors do not hold for {name}. To rule this out, fix it",
+        fatal=False,
+    )
+    for name, noise in (
+        ("initial_cov", "spread of the first states"),
+        ("transition_cov", "state noise"),
+        ("observation_cov", "observation noise"),
+    )
+}
+# A noise counts as zero if its whitened estimates have a sum of squares under this. That sum is the
+# degrees of freedom that the noise takes up, and about twice the nats that depend on it.
+_NEGLIGIBLE_NOISE = 0.02
 
 
 class Survey(NamedTuple):
@@ -66,6 +82,7 @@ class StateSpace(SequenceModel):
 
     additive = True
     default_restarts = 8
+    variances_may_vanish = True
     host_only = ("columns",)
     constraints = dict.fromkeys(
         ("transition_cov", "observation_cov", "initial_cov"), constraints.positive_definite
@@ -96,7 +113,7 @@ class StateSpace(SequenceModel):
     ) -> Params:
         new = {}
         for name, part in stats._asdict().items():
-            best = part.maximize(*_pair(params, name), *_pair(fixed or {}, name))
+            best = part.unwhitened().maximize(*_pair(params, name), *_pair(fixed or {}, name))
             new[name], new[f"{name}_cov"] = best
         new["initial_mean"] = new.pop("initial")[:, 0]
         return new
@@ -208,23 +225,32 @@ class StateSpace(SequenceModel):
         return super().n_parameters(params, fixed) - ~settled * self.state_dim**2
 
     def flaws(self, params: Params, data: Lanes, fixed: Fixed) -> dict[Flaw, Array]:
-        covs, eps = _least_error_covs(params), numerics.epsilon()
+        covs, eps = _error_covs(params, _least_state_covs(params)), numerics.epsilon()
         # The variance of each column given the others, against rounding in cov and in the values.
         first, alone = 1 / _precisions(covs)
         size = _sum_of_squares(data) / data.step_weights.sum()
         sound = alone > 32 * eps * linalg.diagonal(covs[1]) + (4 * eps) ** 2 * size
         held = parameters.held(fixed, "observation_cov", covs[1]).any()
         bounded = held | parameters.held(fixed, "initial_cov", params["initial_cov"]).any()
-        return {
+        unbounded = {
             PREDICTABLE: ~sound.all() & ~held,
             EXACT_START: (first < 1e-3 * alone).any() & ~bounded,
         }
+        has_maximum = ~unbounded[PREDICTABLE] & ~unbounded[EXACT_START]
+        singular = _singular_covs(params, data, fixed, self.rounding(params, data))
+        return unbounded | {flaw: singular[name] & has_maximum for name, flaw in BOUNDARIES.items()}
 
     def rounding(self, params: Params, data: Lanes) -> Scalar:
         # A prediction error is a difference of values, and keeps only their absolute precision.
         squares = jnp.stack([_sum_of_squares(data, data.starts), _sum_of_squares(data)])
-        blur = numerics.epsilon() ** 2 * (_precisions(_least_error_covs(params)) * squares).sum()
-        return 2 * jnp.sqrt(blur) + blur
+        eps, states = numerics.epsilon(), _least_state_covs(params)
+        precisions = _precisions(_error_covs(params, states))
+        blur = eps**2 * (precisions * squares).sum()
+        # The first error's variance is a sum whose terms cancel if the covariances are singular.
+        terms = _error_covs(jax.tree.map(jnp.abs, params), jnp.abs(states[0]))
+        of_variance = eps * (precisions[0] * linalg.diagonal(terms)).sum()
+        n_sequences = (data.step_weights * data.starts).sum()
+        return 2 * jnp.sqrt(blur) + blur + n_sequences * self.state_dim * of_variance
 
     def _read(self, data: Any) -> Sequences:
         sequences = read_sequences(data)
@@ -254,10 +280,40 @@ def _pair(values: Params, name: str) -> tuple[Any, Any]:
     return mean if name == "initial" else values.get(name), values.get(f"{name}_cov")
 
 
-def _least_error_covs(params: Params) -> Array:
-    """The covariances of a first observation, and of a later one given the state before it."""
-    states = jnp.stack([params["initial_cov"], params["transition_cov"]])
-    return kalman.sandwich(params["observation"], states) + params["observation_cov"]
+def _singular_covs(
+    params: Params, lanes: Lanes, fixed: Fixed, rounding: Scalar
+) -> dict[str, Array]:
+    """Which free covariances are singular, as far as the data and ``rounding`` nats can tell."""
+    found = {}
+    estimates = expectations.noise_estimates(params, lanes)
+    for name, (weights, noises) in zip(BOUNDARIES, estimates, strict=True):
+        size = len(params[name])
+        # Rounding keeps a fit from getting any nearer to zero than this.
+        least = _NEGLIGIBLE_NOISE + 4 * rounding + 16 * size * numerics.epsilon() * weights.sum()
+        squares = numerics.matmul(weights * noises.T, noises)
+        definite = jnp.isfinite(linalg.whiten(squares - least * jnp.eye(size))[1])
+        # So few rows always give a singular estimate, as one sequence does for initial_cov.
+        inevitable = (weights > 0).sum() <= size
+        held = parameters.held(fixed, name, params[name]).any()
+        found[name] = ~definite & jnp.isfinite(squares).all() & ~inevitable & ~held
+    return found
+
+
+def _least_state_covs(params: Params) -> Array:
+    """The covariance of the first state, and the least that the past leaves of a later one.
+
+    Noise may take as many steps to reach an observation as the state has entries, as it does from a
+    velocity to a position. So the filter runs that long from a state that is known.
+    """
+    d, s = params["observation"].shape
+    from_known = params | {"initial_cov": params["transition_cov"]}
+    root = compute_gains(from_known, jnp.ones((s, d), bool), jnp.arange(s) == 0).root[-1]
+    return jnp.stack([params["initial_cov"], numerics.matmul(root, root.T)])
+
+
+def _error_covs(params: Params, state_covs: Array) -> Array:
+    """The covariances of observations of states that have ``state_covs``."""
+    return kalman.sandwich(params["observation"], state_covs) + params["observation_cov"]
 
 
 def _precisions(covs: Array) -> Array:
@@ -278,14 +334,16 @@ _filter = _over_lanes(kalman.filter_lane)
 
 @_over_lanes
 def _smooth(params: Params, values: Array, starts: Array) -> Normal:
-    s, (mean, cov) = len(params["transition"]), kalman.smooth_lane(params, values, starts)[0]
-    return Normal(mean[:, :s], linalg.symmetrize(cov[:, :s, :s]))
+    x, (mean, cov) = parts_of_unknowns(params)[1], kalman.smooth_lane(params, values, starts)[0]
+    return Normal(mean[:, x], linalg.symmetrize(cov[:, x, x]))
 
 
 @_over_lanes
 def _impute(params: Params, values: Array, starts: Array) -> Array:
-    (d, s), mean = params["observation"].shape, kalman.smooth_lane(params, values, starts)[0].mean
-    expected = numerics.matmul(mean[:, :s], params["observation"].T) + mean[:, s : s + d]
+    _, x, v, _ = parts_of_unknowns(params)
+    mean = kalman.smooth_lane(params, values, starts)[0].mean
+    noise = numerics.matmul(mean[:, v], linalg.cholesky(params["observation_cov"]).T)
+    expected = numerics.matmul(mean[:, x], params["observation"].T) + noise
     return jnp.where(jnp.isnan(values), expected, values)
 
 
