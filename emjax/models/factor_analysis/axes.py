@@ -14,6 +14,11 @@ from emjax.models.factor_analysis.noise import DiagonalNoise
 
 _PASSES = 6
 _SPARE_AXES = 6
+# Local maxima differ in which columns have almost no noise. So a start takes up to this many random
+# columns, one for every two factors, to have this share of the noise that it would otherwise guess.
+_QUIET_COLUMNS, _QUIET_SHARE = 3, 0.05
+# The most columns for which a start inverts the correlation matrix, and the ridge that it adds.
+_MOST_CORRELATED, _RIDGE = 64, 1e-4
 
 
 def principal_start(key: Key, rows: Rows, f: int, noise: DiagonalNoise) -> Params:
@@ -28,9 +33,13 @@ def principal_start(key: Key, rows: Rows, f: int, noise: DiagonalNoise) -> Param
     first, count = jnp.where(count > 0, first, 0), jnp.where(count > 0, count, 1)
     mean = first + (seen * jnp.where(seen > 0, rows.values - first, 0)).sum(axis=0) / count
     variance = (seen * jnp.where(seen > 0, rows.values - mean, 0) ** 2).sum(axis=0) / count
-    noise_key, basis_key = jax.random.split(key)
+    noise_key, quiet_key, basis_key = jax.random.split(key, 3)
+    quiet = jax.random.randint(quiet_key, (min(_QUIET_COLUMNS, (f + 1) // 2),), 0, d)
+    shares = jax.random.uniform(noise_key, (d,), minval=0.1).at[quiet].multiply(_QUIET_SHARE)
     ones = jnp.ones(d)
-    guess = noise.pool(variance * jax.random.uniform(noise_key, (d,), minval=0.1), ones, 1.0)
+    if d <= _MOST_CORRELATED:
+        shares *= _unexplained_shares(rows, mean, variance * count)
+    guess = noise.pool(variance * shares, ones, 1.0)
     scale = jnp.sqrt(jnp.where(guess > 0, guess, 1))
 
     def multiply(image: Array, _: None) -> tuple[Array, Array]:
@@ -51,6 +60,19 @@ def principal_start(key: Key, rows: Rows, f: int, noise: DiagonalNoise) -> Param
     left = noise.pool(variance - (loadings**2).sum(axis=1), ones, 1.0)
     least = jnp.maximum(rest / 10, 10 * numerics.epsilon()) * scale**2
     return {"mean": mean, "loadings": loadings, "noise": jnp.maximum(left, least)}
+
+
+def _unexplained_shares(rows: Rows, mean: Array, sum_of_squares: Array) -> Array:
+    """The share of each column's variance that the others leave, which bounds its noise's share."""
+    d, norms = len(mean), jnp.sqrt(jnp.where(sum_of_squares > 0, sum_of_squares, 1))
+
+    def over(rows: Rows) -> Array:
+        z = jnp.nan_to_num(rows.values - mean) / norms
+        return numerics.matmul(z.T, rows.weights[:, None] * z)
+
+    correlation = sum_over_chunks(over, rows, chunk_rows(d))
+    whitener, _ = linalg.whiten(correlation + _RIDGE * jnp.eye(d))
+    return jnp.nan_to_num(1 / (whitener**2).sum(axis=0), nan=1.0)
 
 
 def unrotated(loadings: Array, noise: Array) -> Array:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import block_diag
 
 from emjax.core import linalg, numerics
 from emjax.core.chunks import chunk_rows, sum_over_chunks
@@ -38,7 +39,8 @@ class Loadings(NamedTuple):
     def infer(self, values: Array, *, gaps: bool) -> tuple[Factors, Array, Array]:
         """The factors, the residuals ``(n, d)`` and the log densities ``(n,)`` of rows.
 
-        Without ``gaps`` all rows have the same ``cov``, which then has a leading axis of 1.
+        Without ``gaps`` all rows have the same ``cov``, which then has a leading axis of 1. If a
+        noise may be tiny, call this on the `triangular` form.
         """
         (d, f), scaled = self.loadings.shape, self.loadings / self.noise[:, None]
         observed = ~jnp.isnan(values) if gaps else jnp.ones((1, d), bool)
@@ -58,8 +60,46 @@ class Loadings(NamedTuple):
         cov = linalg.product(linalg.transpose(whitener), whitener)
         return Factors(scores, cov), residuals, -0.5 * (distances + log_det)
 
+    def triangular(self) -> tuple["Loadings", Array]:
+        """The same distribution with the loadings L V, and the orthogonal V ``(f, f)``.
+
+        A column with a tiny noise adds a huge term to M, whose rounding drowns the rest. Here the
+        least noisy column loads on the first factor alone, the next on the first two, and so on.
+        The huge terms then stay in rows and columns of their own, where they do no harm.
+        """
+        f = self.loadings.shape[1]
+
+        def reflect(j: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            # Householder's reflection of the longest row that is left onto axis j.
+            rest = jnp.where(jnp.arange(f) >= j, pair[0], 0)
+            row = rest[(rest**2).sum(axis=1).argmax()]
+            normal = row + (jnp.arange(f) == j) * jnp.copysign(jnp.sqrt((row**2).sum()), row[j])
+            twice = numerics.divide(2 * normal, (normal**2).sum())
+            scaled, rotation = (m - jnp.outer((m * normal).sum(axis=1), twice) for m in pair)
+            return scaled, rotation
+
+        # Every V gives the same results, so it needs no derivative.
+        scaled = lax.stop_gradient(self.loadings / jnp.sqrt(self.noise)[:, None])
+        rotation = lax.fori_loop(0, f - 1, reflect, (scaled, jnp.eye(f, dtype=scaled.dtype)))[1]
+        return self._replace(loadings=numerics.matmul(self.loadings, rotation)), rotation
+
     def expect(self, rows: Rows) -> tuple[Regressions, Scalar]:
         """The E-step."""
+        triangular, rotation = self.triangular()
+        stats, log_likelihood = triangular._expect_any(rows)
+        back = block_diag(jnp.ones((1, 1), rotation.dtype), rotation)
+        return stats.replace(
+            origin=jnp.column_stack([self.mean, self.loadings]),
+            gram=numerics.matmul(numerics.matmul(back, stats.gram), back.T),
+            cross=numerics.matmul(stats.cross, back.T),
+        ), log_likelihood
+
+    def chunk_size(self) -> int:
+        """How many rows to take at once."""
+        d, f = self.loadings.shape
+        return chunk_rows(d + f * f)
+
+    def _expect_any(self, rows: Rows) -> tuple[Regressions, Scalar]:
         if rows.missing is not None:
             return self._expect(rows, gaps=rows.missing)
 
@@ -69,11 +109,6 @@ class Loadings(NamedTuple):
 
         gaps = numerics.anywhere(jnp.isnan(rows.values))
         return lax.cond(gaps, lambda: self._expect(rows, gaps=True), complete)
-
-    def chunk_size(self) -> int:
-        """How many rows to take at once."""
-        d, f = self.loadings.shape
-        return chunk_rows(d + f * f)
 
     def _expect(self, rows: Rows, *, gaps: bool) -> tuple[Regressions, Scalar]:
         def over(rows: Rows) -> tuple[Array, ...]:

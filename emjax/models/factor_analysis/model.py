@@ -59,6 +59,7 @@ class FactorAnalysis(Model):
 
     additive = True
     default_restarts = 8
+    variances_may_vanish = True
     host_only = ("columns",)
 
     def __init__(self, n_factors: int, noise: str = "diag") -> None:
@@ -184,27 +185,28 @@ class FactorAnalysis(Model):
         return jnp.minimum(free, of_mean + min(d * (d + 1) // 2, 2**30))
 
     def canonical(self, params: Params, data: Any) -> Params:
-        return params | {"loadings": axes.unrotated(*self.unpack(params)[1:])}
+        _, loadings, noise = self.unpack(params)
+        return params | {"loadings": axes.unrotated(loadings, noise), "noise": noise}
 
     def flaws(self, params: Params, data: Rows, fixed: Fixed) -> dict[Flaw, Array]:
-        _, loadings, noise = self.unpack(params)
+        _, loadings, noise = self.unpack(params).triangular()[0]
         stats, free = self.e_step(params, data)[0], ~parameters.held(fixed, "noise", noise)
-        # EM nears zero too slowly to get there, so see where the likelihood in one noise peaks.
+        # A method may stop short of zero, so see where the likelihood in one noise peaks.
         # That is EM's step over the square of the share of the noise that the row gives away.
         share = self.form.pool(1 - _leverage(loadings, noise), jnp.ones_like(noise), 1.0)
         step = self.form.pool(stats.squares, stats.count, noise) / noise - 1
         vanishing = (share < 1e-3) | (step < -0.9 * share**2)
-        at_floor = free & (noise <= 2 * (0 if self.floor is None else self.floor))
-        noiseless = at_floor & (share > 0.01)
-        return {HEYWOOD: (free & vanishing & ~noiseless).any(), NOISELESS: noiseless.any()}
+        at_floor = noise <= 2 * (0 if self.floor is None else self.floor)
+        # If the covariance of a row turns singular without the noises at the floor, their shares
+        # add up to 1 or more, and the likelihood has no bound. Otherwise they add up to nearly 0.
+        unbounded = (free & at_floor).any() & (jnp.where(at_floor, share, 0).sum() > 0.5)
+        return {HEYWOOD: (free & (vanishing | at_floor)).any() & ~unbounded, NOISELESS: unbounded}
 
     def rounding(self, params: Params, data: Rows) -> Scalar:
         mean, loadings, noise = self.unpack(params)
-        eps, (precision, cov) = numerics.epsilon(), _information(loadings, noise)
-        signal = (loadings**2).sum(axis=1)
+        eps, signal = numerics.epsilon(), (loadings**2).sum(axis=1)
         of_cells = eps * jnp.sqrt(signal / noise) + eps**2 * mean**2 / noise
-        of_factors = eps * linalg.diagonal(precision) * linalg.diagonal(cov)
-        return data.weights.sum() * (of_cells.sum() + of_factors.sum())
+        return data.weights.sum() * (of_cells.sum() + eps * self.n_factors)
 
 
 def _least_noise() -> float:
@@ -212,25 +214,20 @@ def _least_noise() -> float:
     return numerics.epsilon() ** (2 / 3)
 
 
-def _information(loadings: Array, noise: Array) -> tuple[Array, Array]:
-    """The precision of a complete row's factors, and its inverse."""
-    identity = jnp.eye(loadings.shape[1])
-    precision = identity + numerics.matmul(loadings.T / noise, loadings)
-    return precision, linalg.solve(precision, identity)
-
-
 def _leverage(loadings: Array, noise: Array) -> Array:
     """The weight of each cell in its own fitted value, ``(d,)``, in a complete row."""
-    whitener, _ = linalg.whiten(_information(loadings, noise)[0])
-    return (numerics.matmul(loadings, whitener.T) ** 2).sum(axis=1) / noise
+    precision = jnp.eye(loadings.shape[1]) + numerics.matmul(loadings.T / noise, loadings)
+    return (numerics.matmul(loadings, linalg.whiten(precision)[0].T) ** 2).sum(axis=1) / noise
 
 
 @functools.partial(jax.jit, static_argnames="part")
 def _by_row(model: FactorAnalysis, params: Params, rows: Rows, part: str) -> Array:
-    loadings = model.unpack(params)
+    loadings, rotation = model.unpack(params).triangular()
 
     def over(rows: Rows) -> Array:
-        found = getattr(loadings.infer(rows.values, gaps=rows.missing is not False)[0], part)
+        mean, cov = loadings.infer(rows.values, gaps=rows.missing is not False)[0]
+        mean, cov = numerics.matmul(mean, rotation.T), numerics.matmul(cov, rotation.T)
+        found = getattr(Factors(mean, numerics.matmul(rotation, cov)), part)
         return jnp.broadcast_to(found, (len(rows.values), *found.shape[1:]))
 
     return map_over_chunks(over, rows, loadings.chunk_size())
