@@ -106,6 +106,11 @@ def accepts(function: Any, keyword: str) -> bool:
     return keyword in inspect.signature(function).parameters
 
 
+def supported(function: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Those of the optional arguments ``options`` that a hook takes."""
+    return {name: value for name, value in options.items() if accepts(function, name)}
+
+
 def pose(model: Model, data: Any, fixed: Any = None) -> tuple[Model, Problem]:
     """Validate the arguments of a fit, and return the bound model and the problem.
 

@@ -8,7 +8,7 @@ import numpy as np
 from emjax.core import numerics, parameters
 from emjax.core.model import as_floats, template
 from emjax.core.module import Module
-from emjax.core.problem import Problem, accepts
+from emjax.core.problem import Problem, supported
 from emjax.core.types import Array, Key, Params
 
 # More than there can be restarts, so that one number names a restart and its attempt.
@@ -84,8 +84,7 @@ def draw(problem: Problem, starts: Starts, key: Key, index: Array, attempt: Arra
             params = parameters.unnamed(problem.fixed | given, template(model, problem.data))
         else:
             options: dict[str, Any] = {"strategy": starts.strategy} if starts.strategy else {}
-            if accepts(model.init, "given"):
-                options["given"] = given | problem.fixed
+            options |= supported(model.init, {"given": given | problem.fixed, "restart": index})
             own_key = jax.random.fold_in(key, index + attempt * _STRIDE)
             params = as_floats(model.init(own_key, problem.data, **options))
         params = parameters.impose(params, given, model.constraints)

@@ -21,8 +21,8 @@ from emjax.families.product import Product
 from emjax.models import probabilities
 from emjax.models.arguments import CovariateModel, as_given
 from emjax.models.census import Census
-from emjax.models.partition import RECIPES, partition, subsample
 from emjax.models.spectral.starts import check_spectral
+from emjax.models.starts.recipes import NAMED
 
 _PREFIX = "component."
 
@@ -51,7 +51,7 @@ class ComponentModel(CovariateModel):
 
     own: ClassVar[tuple[str, ...]]
     host_only = ("columns", "covariate_names")
-    strategies = (*RECIPES, "spectral")
+    strategies = (*NAMED, "spectral")
     independent_rows = True
 
     def __init__(self, family: Family, n_components: int, prior: Any = None) -> None:
@@ -188,26 +188,6 @@ class ComponentModel(CovariateModel):
     def check_strategy(self, strategy: str, data: Any) -> None:
         if strategy == "spectral":
             check_spectral(self, data)
-
-    def start_family(
-        self, key: Key, rows: Rows, strategy: str | None, given: Fixed | None
-    ) -> tuple[Array, Params]:
-        """Each component's share of the rows ``(k,)`` and the family's parameters, for a start."""
-        # Unlike a split, a key that is folded in and never used compiles nothing.
-        rows = subsample(jax.random.fold_in(key, 1), rows, self.n_components)[1]
-        return self.start_from(key, rows, self.family.embed(rows), strategy, given)
-
-    def start_from(
-        self, key: Key, rows: Rows, points: Array, strategy: str | None, given: Fixed | None
-    ) -> tuple[Array, Params]:
-        """`start_family` by clustering ``points (n, e)``, one for each of ``rows``."""
-        k, centres = self.n_components, (given or {}).get("mean")
-        if centres is not None and centres.shape != (k, points.shape[1]):
-            centres = None
-        responsibilities = partition(key, points, rows, k, strategy, centres)
-        counts = responsibilities.sum(axis=1)
-        family = self.family.start(jax.random.fold_in(key, 2), rows, responsibilities)
-        return counts / counts.sum(), self.from_family(family)
 
     # Using a fit.
 

@@ -15,7 +15,8 @@ from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
 from emjax.families.gaussian import Gaussian
 from emjax.models.components import EMPTY
 from emjax.models.mixture import Mixture
-from emjax.models.partition import RECIPES, partition, subsample
+from emjax.models.starts.partition import partition_in_own_units, subsample
+from emjax.models.starts.recipes import NAMED, choose_recipe
 
 
 class Clusters(NamedTuple):
@@ -50,7 +51,7 @@ class KMeans(Model):
         n_clusters: k.
     """
 
-    strategies = tuple(RECIPES)
+    strategies = tuple(NAMED)
 
     def __init__(self, n_clusters: int) -> None:
         self.n_clusters = whole_number("n_clusters", n_clusters)
@@ -60,12 +61,18 @@ class KMeans(Model):
     # The steps.
 
     def init(
-        self, key: Key, data: Any, *, strategy: str | None = None, given: Fixed | None = None
+        self,
+        key: Key,
+        data: Any,
+        *,
+        strategy: str | None = None,
+        given: Fixed | None = None,
+        restart: Array | None = None,
     ) -> Params:
         k, (sample_key, partition_key) = self.n_clusters, jax.random.split(key)
         _, rows = subsample(sample_key, self.prepare(data), k)
-        known = (given or {}).get("mean")
-        cluster = partition(partition_key, rows.values, rows, k, strategy, known).argmax(axis=0)
+        recipe, known = choose_recipe(key, strategy, restart), (given or {}).get("mean")
+        cluster = partition_in_own_units(partition_key, rows, k, recipe, known)
         members = rows.weights * (cluster == jnp.arange(k)[:, None])
         observed = _observed(rows)
         counts = numerics.matmul(members, observed.astype(members.dtype))

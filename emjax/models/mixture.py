@@ -25,9 +25,12 @@ from emjax.models.hmm import HMM
 from emjax.models.hmm.clusters import SequenceMixture
 from emjax.models.identifiability import mixture_flaws
 from emjax.models.nesting import Nestable
-from emjax.models.partition import subsample
 from emjax.models.spectral.starts import spectral_start
 from emjax.models.split_merge import best_moves
+from emjax.models.starts import matching
+from emjax.models.starts.components import draw_clusters
+from emjax.models.starts.partition import subsample
+from emjax.models.starts.recipes import choose_recipe
 
 
 class Mixture(Nestable):
@@ -62,12 +65,29 @@ class Mixture(Nestable):
     # The steps. Q and the M-step are those of any `ComponentModel`.
 
     def init(
-        self, key: Key, data: Any, *, strategy: str | None = None, given: Fixed | None = None
+        self,
+        key: Key,
+        data: Any,
+        *,
+        strategy: str | None = None,
+        given: Fixed | None = None,
+        restart: Array | None = None,
     ) -> Params:
+        rows, k, given = self.prepare(data), self.n_components, given or {}
         if strategy == "spectral":
-            return spectral_start(self, key, self.prepare(data))
-        weights, family = self.start_family(key, self.prepare(data), strategy, given)
-        return {"weights": weights, **family}
+            return spectral_start(self, key, rows)
+        # Unlike a split, a key that is folded in and never used compiles nothing.
+        rows = subsample(jax.random.fold_in(key, 1), rows, k)[1]
+        points, recipe = self.family.embed(rows), choose_recipe(key, strategy, restart)
+        clusters = draw_clusters(key, self.family, k, rows, points, recipe, self.of_family(given))
+        weights = clusters.counts / clusters.counts.sum()
+        params = {"weights": weights, **self.from_family(clusters.params)}
+        if not given:
+            return params
+        scores = clusters.scores
+        if "weights" in given:
+            scores += matching.weight_scores(given["weights"], clusters.counts)
+        return self.permute(params, matching.best_order(scores, clusters.movable))
 
     def e_step(
         self, params: Params, data: Any, *, temperature: Any = None

@@ -23,7 +23,9 @@ from emjax.models.hmm import inference
 from emjax.models.hmm.model import HMM
 from emjax.models.hmm.reading import SequenceComponents
 from emjax.models.hmm.segments import relative
-from emjax.models.partition import partition, subsample
+from emjax.models.starts import matching
+from emjax.models.starts.partition import partition, subsample
+from emjax.models.starts.recipes import choose_recipe
 
 
 class SequenceMixture(SequenceComponents):
@@ -42,18 +44,30 @@ class SequenceMixture(SequenceComponents):
 
     # The steps. Q and the M-step are those of any `ComponentModel`.
 
-    def init(self, key: Key, data: Any, *, strategy: str | None = None) -> Params:
+    def init(
+        self,
+        key: Key,
+        data: Any,
+        *,
+        strategy: str | None = None,
+        given: Fixed | None = None,
+        restart: Array | None = None,
+    ) -> Params:
         lanes, k, keys = self.prepare(data), self.n_components, jax.random.split(key, 3)
         rows = lanes.rows()
         firsts = rows.replace(weights=rows.weights * lanes.starts.ravel())
         index, sample = subsample(keys[0], firsts, k)
-        shares = partition(keys[1], self._traits(lanes)[index], sample, k, strategy)
+        recipe = choose_recipe(key, strategy, restart)
+        shares = partition(keys[1], self._traits(lanes)[index], sample, k, recipe)
+        if given and "weights" in given and rows.labels is None:
+            scores = matching.weight_scores(given["weights"], shares.sum(axis=1))
+            shares = shares[matching.best_order(scores, jnp.ones(k, bool))]
         weights = _over_sequences(jnp.zeros((k, lanes.starts.size)).at[:, index].add(shares), lanes)
 
-        def one(key: Key, weights: Array) -> Params:
-            return self.family.init(key, _weighted(lanes, weights), strategy=strategy)
+        def one(key: Key, weights: Array, given: Fixed) -> Params:
+            return self.family.init(key, _weighted(lanes, weights), strategy=strategy, given=given)
 
-        family = jax.vmap(one)(jax.random.split(keys[2], k), weights)
+        family = jax.vmap(one)(jax.random.split(keys[2], k), weights, self.of_family(given or {}))
         return {"weights": shares.sum(axis=1) / shares.sum(), **self.from_family(family)}
 
     def e_step(

@@ -20,8 +20,10 @@ from emjax.models.hmm import inference, starts
 from emjax.models.hmm.chains import Chain, LogChain, ScaledChain
 from emjax.models.hmm.reading import SequenceComponents
 from emjax.models.nesting import Nestable
-from emjax.models.partition import subsample
 from emjax.models.spectral.starts import spectral_start
+from emjax.models.starts.components import draw_clusters
+from emjax.models.starts.partition import subsample
+from emjax.models.starts.recipes import choose_recipe
 
 
 class HMMStats(NamedTuple):
@@ -63,23 +65,33 @@ class HMM(Nestable, SequenceComponents):
     # The steps. Q and the M-step are those of any `ComponentModel`.
 
     def init(
-        self, key: Key, data: Any, *, strategy: str | None = None, given: Fixed | None = None
+        self,
+        key: Key,
+        data: Any,
+        *,
+        strategy: str | None = None,
+        given: Fixed | None = None,
+        restart: Array | None = None,
     ) -> Params:
         if strategy == "spectral":
             return spectral_start(self, key, self.prepare(data))
         lanes, k, keys = self.prepare(data), self.n_states, jax.random.split(key, 5)
-        rows = lanes.rows()
+        rows, given = lanes.rows(), given or {}
         index, sample = subsample(keys[0], rows, k)
         points = self.family.embed(sample)
-        if strategy is None and "mean" not in (given or {}):
-            points = starts.in_context(keys[1], self.family, rows, index)
-        if given and "transition" in given and rows.labels is None:
+        if strategy is None and "mean" not in given:
+            points = starts.in_context(keys[1], self.family, rows, index, restart)
+        if "transition" in given and rows.labels is None:
             # The states of a left-to-right model come in order, which clustering cannot know.
             ordered = (jnp.tril(given["transition"], -1) == 0).all()
             stages = starts.stages(keys[2], lanes, k)[index]
             sample = sample.replace(labels=jnp.where(ordered, stages, -1))
-        family = self.start_from(keys[3], sample, points, strategy, given)[1]
-        return starts.random_chain(keys[4], k) | family
+        recipe, theirs = choose_recipe(key, strategy, restart), self.of_family(given)
+        clusters = draw_clusters(keys[3], self.family, k, sample, points, recipe, theirs)
+        params = starts.random_chain(keys[4], k) | self.from_family(clusters.params)
+        if not given:
+            return params
+        return self.permute(params, starts.match_states(self.family, clusters, lanes, index, given))
 
     def e_step(
         self, params: Params, data: Any, *, temperature: Any = None

@@ -4,11 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from emjax.constraints import simplex
 from emjax.core import numerics
 from emjax.core.data import Rows
 from emjax.core.family import Family
 from emjax.core.lanes import Lanes
-from emjax.core.types import Array, Key, Params
+from emjax.core.types import Array, Fixed, Key, Params
+from emjax.models.starts import matching
+from emjax.models.starts.components import Clusters
 
 _NEIGHBOURS = 8
 
@@ -22,14 +25,16 @@ def random_chain(key: Key, k: int) -> Params:
     return {"initial": rows[0], "transition": stay * jnp.eye(k) + (1 - stay) * rows[1:]}
 
 
-def in_context(key: Key, family: Family, rows: Rows, index: Array) -> Array:
+def in_context(key: Key, family: Family, rows: Rows, index: Array, restart: Array | None) -> Array:
     """Points to cluster for the steps ``index``: each step, or the average of those around it.
 
-    Averages tell apart states that last long but whose steps overlap. Half of all starts use them,
-    over spans of 8 to about 64 steps.
+    Averages tell apart states that last long but whose steps overlap. Every other restart uses
+    them, over spans of 8 to about 64 steps.
     """
     n = len(rows.weights)
-    stride = jnp.floor(jnp.minimum(8, 1 + n / 200) ** jax.random.uniform(key, minval=-1))
+    u = jax.random.uniform(key, minval=-1)
+    averages = u > 0 if restart is None else restart % 2 == 1
+    stride = averages * jnp.floor(min(8, 1 + n / 200) ** jnp.abs(u))
 
     def embed(index: Array) -> Array:
         return family.embed(jax.tree.map(lambda leaf: leaf[index], rows))
@@ -43,6 +48,39 @@ def in_context(key: Key, family: Family, rows: Rows, index: Array) -> Array:
     zeros = jnp.zeros_like(jax.eval_shape(embed, index), numerics.float_dtype())
     total, count = lax.fori_loop(0, _NEIGHBOURS, add, (zeros, zeros))
     return numerics.divide(total, count, jnp.nan)
+
+
+def match_states(
+    family: Family, clusters: Clusters, lanes: Lanes, index: Array, given: Fixed
+) -> Array:
+    """The cluster ``(k,)`` for each state that best suits the values ``given`` for the states.
+
+    A given ``initial`` is compared with the clusters of the first steps, and a given ``transition``
+    with the moves between clusters from the steps ``index`` to those that follow them.
+    """
+    rows, (b, t) = lanes.rows(), lanes.starts.shape
+    kernel, scores, pairs = family.kernel(clusters.params), clusters.scores, None
+
+    def members(index: Array) -> Array:
+        logs = kernel.log_densities(jax.tree.map(lambda leaf: leaf[index], rows))
+        return numerics.softmax(matching.bounded(logs))[0]
+
+    def given_logs(name: str) -> Array:
+        probs = simplex.complete(jnp.ones_like(given[name]), given[name])
+        # Clusters overlap, so a few forbidden moves must not outweigh all else.
+        return jnp.log(probs + 1 / len(index))
+
+    if "initial" in given:
+        first = t * jnp.arange(min(b, len(index)))
+        scores += given_logs("initial")[:, None] * (members(first) * rows.weights[first]).sum(
+            axis=1
+        )
+    if "transition" in given:
+        following = (index + 1) % (b * t)
+        weights = rows.weights[index] * ~lanes.starts.ravel()[following]
+        moves = numerics.matmul(members(index) * weights, members(following).T)
+        pairs = given_logs("transition"), moves
+    return matching.best_order(scores, clusters.movable, pairs)
 
 
 def stages(key: Key, lanes: Lanes, k: int) -> Array:

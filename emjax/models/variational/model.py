@@ -11,6 +11,7 @@ from emjax.core import parameters
 from emjax.core.errors import DataError, one_data_warning
 from emjax.core.model import Model, as_floats, read_arguments
 from emjax.core.module import for_device
+from emjax.core.problem import supported
 from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
 from emjax.models.components import ComponentModel
 from emjax.models.variational import parts
@@ -65,10 +66,17 @@ class Variational(Model):
     # The steps.
 
     def init(
-        self, key: Key, data: Any, *, strategy: str | None = None, given: Fixed | None = None
+        self,
+        key: Key,
+        data: Any,
+        *,
+        strategy: str | None = None,
+        given: Fixed | None = None,
+        restart: Array | None = None,
     ) -> Params:
         centres = {name: value for name, value in (given or {}).items() if name == "mean"}
-        start = as_floats(self.model.init(key, data, strategy=strategy, given=centres))
+        options = {"strategy": strategy, "given": centres, "restart": restart}
+        start = as_floats(self.model.init(key, data, **supported(self.model.init, options)))
         return self._after(self.model.e_step(start, data)[0])
 
     def e_step(self, params: Params, data: Any, *, temperature: Any = None) -> tuple[Stats, Scalar]:

@@ -1,0 +1,1 @@
+"""Every way to draw starting parameters for a model with components."""
