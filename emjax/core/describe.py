@@ -45,7 +45,19 @@ def headline(result: Any) -> list[tuple[str, str]]:
     if float(result.objective) != float(result.log_likelihood):
         lines.append(("objective", f"{float(result.objective):.4f}"))
     criteria = f"{result.aic:.2f}, {result.bic:.2f} ({int(result.n_parameters)} free parameters)"
-    return [*lines, ("AIC, BIC", criteria)]
+    lines.append(("AIC, BIC", criteria))
+    if is_unconfirmed(result):
+        lines.append(("not confirmed", "only one restart reached this fit; a better one may exist"))
+    return lines
+
+
+def is_unconfirmed(result: Any) -> bool:
+    """Whether only one restart reached the best optimum, of a model that may have several."""
+    found, statuses = optima(result.restarts), np.asarray(result.restarts.status)
+    # A race drops the restarts that are on their way to the same optimum as a better one.
+    if int(result.status) != Status.CONVERGED or (statuses == Status.PRUNED).any():
+        return False
+    return len(found[0].restarts) == 1 and getattr(result.model, "default_restarts", 1) > 1
 
 
 def estimates(result: Any) -> list[tuple[str, str]]:
@@ -83,7 +95,7 @@ def restarts_title(restarts: Any) -> str:
     """How many restarts ran."""
     count = f"{len(restarts)} restart{'s' * (len(restarts) != 1)}"
     reseeded = np.count_nonzero(np.asarray(restarts.n_reseeds))
-    return f"{count} ({reseeded} re-seeded after a collapse)" if reseeded else count
+    return f"{count} ({reseeded} re-seeded)" if reseeded else count
 
 
 def describe(result: Any) -> str:

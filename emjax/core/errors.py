@@ -55,6 +55,14 @@ class Flaw(NamedTuple):
     fatal: bool = True
 
 
+#: The engine starts a best fit with this flaw anew, to see whether it was a saddle point.
+COINCIDING = Flaw(
+    "two components coincide",
+    "The data may support fewer components; if not, this is a saddle point, so use more restarts",
+    fatal=False,
+)
+
+
 def fatal(flaws: Iterable[Flaw]) -> np.ndarray:
     """Which of ``flaws`` are fatal."""
     return np.array([flaw.fatal for flaw in flaws], bool)

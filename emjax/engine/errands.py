@@ -25,7 +25,7 @@ class Errands:
         self.job, self.ledger, self.size, self.effort = job, ledger, size, effort
         self._draws = bool(job.problem.fixed) or not job.starts.complete
         self._verdicts: Any = None
-        self._judged_at = np.full((job.restarts, 4), np.nan)
+        self._judged_at = np.full((job.most_restarts, 4), np.nan)
 
     def programs(self) -> list[Callable[[], Program]]:
         """For each program that every fit needs, a function that traces it."""
@@ -39,6 +39,10 @@ class Errands:
             return self.job.starts.as_given(index, self.ledger.runs.params)
         return self.map(self._draw, index)
 
+    def other_starts(self, index: np.ndarray) -> Params:
+        """New starts for the restarts ``index``, for which ``init`` is only a guide."""
+        return self.map(functools.partial(self._draw, guided=True), index)
+
     def verdicts(self, index: np.ndarray) -> Verdict:
         """How the restarts ``index``, of which there is at least one, would be reported now."""
         runs = self.ledger.runs
@@ -47,7 +51,7 @@ class Errands:
         if len(stale := index[(marks[index] != self._judged_at[index]).any(axis=1)]):
             found = self.map(self._judge, stale)
             if self._verdicts is None:
-                self._verdicts = batches.zeros(batches.entry_shapes(found), self.job.restarts)
+                self._verdicts = batches.zeros(batches.entry_shapes(found), self.job.most_restarts)
             batches.scatter(self._verdicts, stale, found)
             self._judged_at[stale] = marks[stale]
         return batches.gather(self._verdicts, index)
@@ -67,10 +71,11 @@ class Errands:
         threads.perform([functools.partial(run, p) for p in places], compiled.self_contained)
         return result
 
-    def _draw(self, block: Block) -> Call:
+    def _draw(self, block: Block, guided: bool = False) -> Call:
         job, lanes = self.job, block.lanes.astype(np.int32)
         arguments = job.problem, job.starts.at(lanes), job.key, lanes, self.ledger.n_reseeds[lanes]
-        return program(draw, *arguments, effort=self.effort), arguments
+        guided &= bool(job.starts.common or job.starts.separate)
+        return program(draw, *arguments, effort=self.effort, guided=guided), arguments
 
     def _judge(self, block: Block) -> Call:
         runs = self.ledger.runs._replace(state=(), memory=())

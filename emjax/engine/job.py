@@ -19,6 +19,8 @@ from emjax.engine.stopping import RULES, Rule
 from emjax.methods.default import default_method
 
 DEFAULT_MAX_ITER = 10_000
+# A fit that was not told how many restarts to run may run up to this many times its default.
+_MOST_RESTARTS = 4
 
 
 class Job(Module):
@@ -31,6 +33,7 @@ class Job(Module):
     key: Key
     starts: Starts
     restarts: int
+    most_restarts: int
     max_iter: int
 
     @property
@@ -54,6 +57,9 @@ def read_job(
 ) -> Job:
     """Validate the options for a posed problem, and fill in their defaults."""
     starts = Starts.read(problem, init)
+    # One default restart means a likelihood with one optimum. A sampled likelihood is too noisy
+    # to tell whether two restarts agree.
+    may_go_on = restarts is None and not (starts.count or starts.complete or model.sampled)
     if restarts is None:
         restarts = starts.count or (
             1 if starts.complete else default_restarts or model.default_restarts
@@ -68,7 +74,10 @@ def read_job(
     method.validate(problem)
     max_iter = DEFAULT_MAX_ITER if max_iter is None else whole_number("max_iter", max_iter, 0)
     rule = _read_rule(stop, tol, max_iter)
-    return Job(model, problem, to_device(method), rule, read_key(key), starts, restarts, max_iter)
+    most = restarts * _MOST_RESTARTS if may_go_on and restarts > 1 else restarts
+    return Job(
+        model, problem, to_device(method), rule, read_key(key), starts, restarts, most, max_iter
+    )
 
 
 def _read_rule(stop: Any, tol: Any, max_iter: int) -> Rule:

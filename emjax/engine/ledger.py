@@ -8,7 +8,7 @@ import numpy as np
 from emjax.core import numerics, parameters
 from emjax.core.status import Status
 from emjax.core.types import Params
-from emjax.engine.batches import gather, scatter, zeros
+from emjax.engine.batches import entry_shapes, gather, join, scatter, zeros
 from emjax.engine.loop import RUNNING, Run
 
 
@@ -31,6 +31,18 @@ class Ledger:
         self.drawn, self.careful = np.zeros(count, bool), np.zeros(count, bool)
         self.notes: dict[str, Any] = {}
         self.reset(np.arange(count))
+
+    def __len__(self) -> int:
+        return len(self.drawn)
+
+    def grow(self, count: int) -> None:
+        """Add restarts that wait for their starts, to make ``count`` in all."""
+        old, arrays = len(self), (self.runs, self.history, self.n_reseeds, self.drawn, self.careful)
+        more = Ledger(entry_shapes(self.runs), count - old)
+        more.runs.number[:] += old
+        more.history = np.zeros((len(more), self.history.shape[1]), self.history.dtype)
+        added = more.runs, more.history, more.n_reseeds, more.drawn, more.careful
+        self.runs, self.history, self.n_reseeds, self.drawn, self.careful = join([arrays, added])
 
     def running(self) -> np.ndarray:
         """The restarts that have not ended."""

@@ -19,7 +19,8 @@ from emjax.engine.loop import RUNNING
 from emjax.engine.programs import Effort
 from emjax.engine.verdict import assemble
 
-_RESEEDS = 2
+#: How often a restart may start anew.
+RESEEDS = 2
 # Very many restarts are finished a few thousand at a time, so that an interrupted fit has some.
 _RESTARTS_IN_FLIGHT = 4096
 # Bytes of data that a round may pass over, all restarts together: some seconds of work.
@@ -94,7 +95,7 @@ class Pool:
         verdicts.status[unseen], verdicts.flaws[unseen] = runs.status[unseen], False
         if not job.method.reports_likelihood:
             scores = self.executor.score([b.load().params for b in self.blocks(runs.number)])
-            runs = runs._replace(log_likelihood=np.concatenate(scores)[: job.restarts])
+            runs = runs._replace(log_likelihood=np.concatenate(scores)[: len(ledger)])
         result = assemble(job, runs, verdicts, ledger.padded_history(), ledger.n_reseeds)
         return result.replace(history=result.history[: int(result.n_iter) + 1])
 
@@ -107,7 +108,7 @@ class Pool:
 
     def _due_a_new_start(self, index: np.ndarray) -> np.ndarray:
         """Those of the ended restarts ``index`` that have collapsed and may begin anew."""
-        index = index[self.ledger.n_reseeds[index] < _RESEEDS]
+        index = index[self.ledger.n_reseeds[index] < RESEEDS]
         if self.job.starts.complete or not len(index):
             return index[:0]
         return index[self.errands.verdicts(index).status == Status.DEGENERATE]

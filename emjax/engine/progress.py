@@ -30,14 +30,14 @@ class Progress:
         self._started = self._started or time.monotonic()
         if time.monotonic() < self._started + self._delay:
             return
-        total = pool.job.restarts
+        total = len(pool.ledger)
         if self._bar is None:
             # A notebook without widgets gets a text bar, and needs no warning about that.
             with warnings.catch_warnings(action="ignore"):
                 from tqdm.auto import tqdm  # Imported late: most fits never show a bar.
 
             self._bar = tqdm(total=total, desc="emjax", unit=" restarts", miniters=0)
-        runs = pool.ledger.runs
+        runs, self._bar.total = pool.ledger.runs, total
         news = f"iteration {runs.n_iter.max()}, best {runs.objective.max():.4f}"
         self._bar.set_postfix_str(news, refresh=False)
         self._bar.update(total - len(pool.ledger.running()) - self._bar.n)

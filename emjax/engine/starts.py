@@ -3,13 +3,16 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from emjax.constraints import Simplex
 from emjax.core import numerics, parameters
 from emjax.core.model import as_floats, template
 from emjax.core.module import Module
+from emjax.core.parameters import Constraints
 from emjax.core.problem import Problem, supported
-from emjax.core.types import Array, Key, Params
+from emjax.core.types import Array, Fixed, Key, Params
 
 # More than there can be restarts, so that one number names a restart and its attempt.
 _STRIDE = 2**24
@@ -71,26 +74,47 @@ class Starts(Module):
         return parameters.unnamed(common | self.at(index).separate, like)
 
 
-def draw(problem: Problem, starts: Starts, key: Key, index: Array, attempt: Array) -> Params:
+def draw(
+    problem: Problem,
+    starts: Starts,
+    key: Key,
+    index: Array,
+    attempt: Array,
+    *,
+    guided: bool = False,
+) -> Params:
     """The starting parameters of the restarts ``index``, for which ``starts`` was selected.
 
     Each depends only on ``key``, its own index, and how often it has been re-seeded.
+
+    If ``guided``, the values of ``init`` only guide the draw, and are not imposed on it. Their
+    probabilities of zero stay, since those are part of a model's structure.
     """
     model = problem.model
 
     def one(separate: dict[str, Array], index: Array, attempt: Array) -> Params:
         given = starts.common | separate
-        if starts.complete:
+        if starts.complete and not guided:
             params = parameters.unnamed(problem.fixed | given, template(model, problem.data))
         else:
             options: dict[str, Any] = {"strategy": starts.strategy} if starts.strategy else {}
             options |= supported(model.init, {"given": given | problem.fixed, "restart": index})
             own_key = jax.random.fold_in(key, index + attempt * _STRIDE)
             params = as_floats(model.init(own_key, problem.data, **options))
+        given = _zero_probabilities(given, model.constraints) if guided else given
         params = parameters.impose(params, given, model.constraints)
         return parameters.impose(params, problem.fixed, model.constraints)
 
     return jax.vmap(one)(starts.separate, index, attempt)
+
+
+def _zero_probabilities(given: Fixed, constraints: Constraints) -> Fixed:
+    """The probabilities in ``given`` that are zero, with NaN for the others."""
+    return {
+        name: jnp.where(value == 0, value, jnp.nan)
+        for name, value in given.items()
+        if isinstance(parameters.constraint_of(constraints, name), Simplex)
+    }
 
 
 def _covers(name: str, *sources: dict[str, Any]) -> bool:

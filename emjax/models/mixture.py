@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from emjax.core import numerics, parameters
 from emjax.core.chunks import chunk_rows, map_over_chunks, sum_over_chunks
 from emjax.core.data import Rows, as_data, read_rows, to_device
-from emjax.core.errors import Flaw, whole_number
+from emjax.core.errors import COINCIDING, Flaw, whole_number
 from emjax.core.family import Family, Kernel
 from emjax.core.model import read_arguments, read_key
 from emjax.core.module import for_device
@@ -25,6 +25,7 @@ from emjax.models.hmm import HMM
 from emjax.models.hmm.clusters import SequenceMixture
 from emjax.models.identifiability import mixture_flaws
 from emjax.models.nesting import Nestable
+from emjax.models.saddles import coinciding_on_rows
 from emjax.models.spectral.starts import spectral_start
 from emjax.models.split_merge import best_moves
 from emjax.models.starts import matching
@@ -164,7 +165,10 @@ class Mixture(Nestable):
     def flaws(self, params: Params, data: Rows, fixed: Fixed) -> dict[Flaw, Array]:
         flaws = self.flaws_among(params, effective_count(data.weights), fixed)
         runaways = self.family_runaways(params, data, fixed)
-        return either(flaws, runaways, mixture_flaws(self, params, data, fixed))
+        pairs = coinciding_on_rows(self.family, self.of_family(params), data, params["weights"])
+        return either(
+            flaws, runaways, mixture_flaws(self, params, data, fixed), {COINCIDING: pairs}
+        )
 
     def flaws_among(self, params: Params, count: Scalar, fixed: Fixed) -> dict[Flaw, Array]:
         """The flaws of a mixture that holds ``count`` rows."""

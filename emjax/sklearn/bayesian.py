@@ -57,7 +57,10 @@ class BayesianGaussianMixture(mixture.BayesianGaussianMixture):
         model = _Ridged(
             Mixture(family, k, weights(self.weight_concentration_prior_)), self.reg_covar
         )
-        start = getattr(self, "_posterior", {}) if fitting.is_warm(self) else {}
+        if fitting.is_warm(self):
+            start = self._posterior
+        else:
+            start = fitting.draw_starts(self, x, lambda: self._drawn(pooled))
         self._posterior = params = fitting.run(self, model, x, start, unit=1)
 
         concentration, df = params["concentration"], params["df"]
@@ -70,6 +73,17 @@ class BayesianGaussianMixture(mixture.BayesianGaussianMixture):
         self.degrees_of_freedom_ = df / pooled
         fitting.set_covariances(self, (params["scale"].T / df).T)
         return self.predict(X)
+
+    def _drawn(self, pooled: int) -> Params:
+        """The posterior that scikit-learn has just left in the attributes as a start."""
+        df = pooled * self.degrees_of_freedom_
+        return {
+            "concentration": np.transpose(self.weight_concentration_),
+            "mean": self.means_,
+            "shrinkage": self.mean_precision_,
+            "df": df,
+            "scale": (self.covariances_.T * df).T,
+        }
 
     def _set_priors(self, x: np.ndarray) -> None:
         """The priors that were given, or else scikit-learn's defaults."""

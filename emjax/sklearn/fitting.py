@@ -1,6 +1,7 @@
 """What both estimators share: scikit-learn's conventions, in terms of `fit`."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,8 +20,6 @@ from emjax.core.types import Array, Params, PyTree, Scalar
 from emjax.engine.fit import fit
 from emjax.engine.stopping import Move, Rule
 from emjax.methods.em import EM
-
-_STARTS = {"k-means++": "kmeans++", "random_from_data": "random"}
 
 
 class _LastGain(Rule):
@@ -53,20 +52,31 @@ def is_warm(estimator: Any) -> bool:
     return estimator.warm_start and hasattr(estimator, "converged_")
 
 
-def run(estimator: Any, model: Model, x: np.ndarray, init: Params, unit: int) -> Params:
-    """Fit, set the attributes that describe the run, and return the parameters.
+def draw_starts(estimator: Any, x: np.ndarray, read_start: Callable[[], Params]) -> Params:
+    """The starts that scikit-learn would draw, with a leading axis of restarts.
 
-    ``init`` may be empty. The estimator's ``tol`` and bounds are in nats for each ``unit`` rows.
+    scikit-learn's own code draws them, so one ``random_state`` gives the same fit as there. It
+    leaves each in the estimator's attributes, which ``read_start`` turns into parameters.
     """
-    seed = int(check_random_state(estimator.random_state).randint(2**31 - 1))
+    estimator._check_parameters(x)
+    random, starts = check_random_state(estimator.random_state), []
+    for _ in range(estimator.n_init):
+        estimator._initialize_parameters(x, random)
+        starts.append(read_start())
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *starts)
+
+
+def run(estimator: Any, model: Model, x: np.ndarray, init: Params, unit: int) -> Params:
+    """Fit from ``init``, set the attributes that describe the run, and return the parameters.
+
+    The estimator's ``tol`` and bounds are in nats for each ``unit`` rows.
+    """
     with jax.enable_x64(x.dtype == np.float64), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
         result = fit(
             model,
             _padded(x),
-            key=seed,
-            restarts=1 if is_warm(estimator) else estimator.n_init,
-            init=init or _STARTS.get(estimator.init_params, estimator.init_params),
+            init=init,
             method=EM(),
             tol=estimator.tol * unit,
             max_iter=estimator.max_iter,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from emjax.core import numerics, parameters
 from emjax.core.data import Data, Rows, as_data, read_rows
-from emjax.core.errors import DataError, Flaw, whole_number
+from emjax.core.errors import COINCIDING, DataError, Flaw, whole_number
 from emjax.core.lanes import Lanes
 from emjax.core.sequences import Sequences, check_one_each, read_sequences
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
@@ -23,6 +23,7 @@ from emjax.models.hmm import inference
 from emjax.models.hmm.model import HMM
 from emjax.models.hmm.reading import SequenceComponents
 from emjax.models.hmm.segments import relative
+from emjax.models.saddles import coinciding
 from emjax.models.starts import matching
 from emjax.models.starts.partition import partition, subsample
 from emjax.models.starts.recipes import choose_recipe
@@ -89,14 +90,7 @@ class SequenceMixture(SequenceComponents):
 
     def assign(self, params: Params, lanes: Lanes, temperature: Any = None) -> tuple[Array, Scalar]:
         """The posterior ``(k, b t)`` of each step's sequence, and the total log-likelihood."""
-        rows = lanes.rows()
-
-        def one(params: Params) -> Array:
-            unlabelled = _weighted(lanes, rows.weights)
-            grid, _, found = inference.infer(*self.family.parts(params, temperature), unlabelled)
-            return grid.unfold(found.log_likelihoods).ravel()
-
-        steps = jax.vmap(one)(self.of_family(params))
+        rows, steps = lanes.rows(), self._step_log_likelihoods(params, lanes, temperature)
         # What all components share is kept apart, so that it costs their differences no digits.
         common = jax.lax.stop_gradient(steps.max(axis=0))
         totals = _over_sequences(relative(steps, common), lanes)
@@ -104,6 +98,16 @@ class SequenceMixture(SequenceComponents):
         posterior, log_total = numerics.softmax(log_joint, temperature)
         terms = common + jnp.where(lanes.starts.ravel(), log_total, 0)
         return posterior, numerics.weigh(rows.weights, terms).sum()
+
+    def _step_log_likelihoods(self, params: Params, lanes: Lanes, temperature: Any = None) -> Array:
+        """Each step's log-likelihood given the earlier ones, under each HMM, ``(k, b t)``."""
+        unlabelled = _weighted(lanes, lanes.rows().weights)
+
+        def one(params: Params) -> Array:
+            grid, _, found = inference.infer(*self.family.parts(params, temperature), unlabelled)
+            return grid.unfold(found.log_likelihoods).ravel()
+
+        return jax.vmap(one)(self.of_family(params))
 
     def _traits(self, lanes: Lanes) -> Array:
         """The level, spread and persistence of each step's sequence, as points to cluster."""
@@ -197,7 +201,12 @@ class SequenceMixture(SequenceComponents):
         theirs = self.family.any_flaws(
             of_one, self.of_family(params), self.of_family(fixed), shares
         )
-        return either(self.component_flaws(params, count * shares, fixed), theirs)
+        totals = _over_sequences(self._step_log_likelihoods(params, data), data)
+        firsts = (data.step_weights * data.starts).ravel()
+        pairs = coinciding(totals, firsts, params["weights"]) & (data.steps.labels is None)
+        return either(
+            self.component_flaws(params, count * shares, fixed), theirs, {COINCIDING: pairs}
+        )
 
 
 def _over_sequences(values: Array, lanes: Lanes) -> Array:

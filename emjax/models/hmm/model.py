@@ -9,7 +9,7 @@ from jax import lax
 from emjax.core import numerics, parameters
 from emjax.core.chunks import sum_over_chunks
 from emjax.core.data import Rows
-from emjax.core.errors import DataError, Flaw, whole_number
+from emjax.core.errors import COINCIDING, DataError, Flaw, whole_number
 from emjax.core.family import Family, Kernel
 from emjax.core.lanes import Lanes
 from emjax.core.sequences import Sequences, read_sequences
@@ -20,6 +20,7 @@ from emjax.models.hmm import inference, starts
 from emjax.models.hmm.chains import Chain, LogChain, ScaledChain
 from emjax.models.hmm.reading import SequenceComponents
 from emjax.models.nesting import Nestable
+from emjax.models.saddles import coinciding_on_rows, move_alike
 from emjax.models.spectral.starts import spectral_start
 from emjax.models.starts.components import draw_clusters
 from emjax.models.starts.partition import subsample
@@ -195,7 +196,10 @@ class HMM(Nestable, SequenceComponents):
         held = parameters.held(fixed, "transition", params["transition"]).all(axis=0)
         counts = jnp.where(held, 1, shares) * share * effective_count(data.step_weights)
         flaws = self.component_flaws(params, counts, fixed)
-        return either(flaws, self.family_runaways(params, data.rows(), fixed))
+        rows = data.rows()
+        pairs = coinciding_on_rows(self.family, self.of_family(params), rows, shares)
+        pairs &= move_alike(params["transition"]) & ~held
+        return either(flaws, self.family_runaways(params, rows, fixed), {COINCIDING: pairs})
 
     def shares(self, params: Params) -> Array:
         return inference.occupancy(params, 2.0 ** jnp.arange(6))

@@ -63,29 +63,31 @@ def standardise(points: Array, weights: Array) -> tuple[Array, Array, Array]:
     return jnp.where(observed > 0, numerics.divide(points - mean, scale), 0), mean, scale
 
 
-def summarise(z: Array, weights: Array) -> Columns:
-    """The summaries of standardised points, with the entropy estimated as by Vasicek (1976)."""
-    # Multiples of the golden ratio cover the rows evenly, yet follow no period that they may have.
-    places = np.arange(1, _SORTED_ROWS + 1) * (np.sqrt(5) - 1) / 2 % 1
-    index = rows_at(jnp.asarray(places, z.dtype), weights)
-    ordered = jnp.sort(z[:, index], axis=1, stable=False)
+def summarise(sample: Array) -> Columns:
+    """The summaries of an `even_sample` of standardised points. The entropy is Vasicek's (1976)."""
+    ordered = jnp.sort(sample, axis=1, stable=False)
     spacings = ordered[:, _SPACING:] - ordered[:, :-_SPACING]
     # Tied values are left out, or every discrete column would seem infinitely narrow.
     untied = spacings > 0
     logs = jnp.log(jnp.where(untied, spacings, 1)).sum(axis=1, keepdims=True)
-    mean_log = numerics.divide(logs, untied.sum(axis=1, keepdims=True, dtype=z.dtype))
+    mean_log = numerics.divide(logs, untied.sum(axis=1, keepdims=True, dtype=logs.dtype))
     low, median, high = (ordered[:, i, None] for i in (_TAIL_ROWS, _SORTED_ROWS // 2, ~_TAIL_ROWS))
     margin = jnp.where(high > low, high - low, jnp.inf)
     width = jnp.exp(jnp.minimum(mean_log - _NORMAL_SPACING, 0))
     return Columns(median, width, low - margin, high + margin)
 
 
-def rows_at(places: Array, weights: Array) -> Array:
-    """The rows at ``places`` from 0 to 1, if each row takes up room in proportion to its weight."""
+def even_places(count: int) -> np.ndarray:
+    """``count`` numbers that cover 0 to 1 evenly, yet follow no period that rows may have."""
+    golden_ratio = (np.sqrt(5) + 1) / 2
+    return np.arange(1, count + 1) * golden_ratio % 1
+
+
+def even_sample(weights: Array) -> Array:
+    """The indices of some hundred rows, each as often as its weight deserves."""
     cumulative = jnp.cumsum(weights)
-    return jnp.minimum(
-        jnp.searchsorted(cumulative, places * cumulative[-1], side="right"), len(weights) - 1
-    )
+    places = even_places(_SORTED_ROWS).astype(weights.dtype) * cumulative[-1]
+    return jnp.minimum(jnp.searchsorted(cumulative, places, side="right"), len(weights) - 1)
 
 
 def trimmed(z: Array, weights: Array, columns: Columns, recipe: Recipe) -> Array:
@@ -114,7 +116,7 @@ def column_factors(ratio: Array, recipe: Recipe, uniforms: Array) -> Array:
     return jnp.where(dropped[:, None] & (recipe.subset > 0), 0, factors)
 
 
-def transform(z: Array, weights: Array, recipe: Recipe, centre: Array, uniforms: Array) -> Array:
+def transform(z: Array, weights: Array, recipe: Recipe, centre: Array, seeds: Array) -> Array:
     """The points after the recipe's steps that mix the columns, which may add a few.
 
     Args:
@@ -122,7 +124,7 @@ def transform(z: Array, weights: Array, recipe: Recipe, centre: Array, uniforms:
         weights: ``(n,)``.
         recipe: says which steps to take.
         centre: ``(e, 1)``, what a radial recipe measures from.
-        uniforms: random numbers, at least one for each projection.
+        seeds: ``(e,)`` random rows, which give the projections their first directions.
     """
     shares = weights / weights.sum()
     squares = ((z - centre) ** 2).sum(axis=0)
@@ -135,8 +137,7 @@ def transform(z: Array, weights: Array, recipe: Recipe, centre: Array, uniforms:
         ridge = jnp.diag(jnp.where(variances > 0, _RIDGE * variances, 1))
         white = numerics.matmul(linalg.whiten(cov + ridge)[0], z)
         white = jnp.where(jnp.isfinite(white).all(), white, z)
-        seeds = rows_at(uniforms[: min(_MOST_PROJECTIONS, len(z))], weights)
-        projections = _least_gaussian(white, shares, white[:, seeds].T)
+        projections = _least_gaussian(white, shares, white.T[seeds[:_MOST_PROJECTIONS]])
         z = jnp.concatenate([jnp.where(recipe.whiten, white, z), recipe.pursuit * projections])
     first = jnp.arange(len(z))[:, None] == 0
     return jnp.where(recipe.radial, first * radius, z)

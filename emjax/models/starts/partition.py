@@ -53,7 +53,8 @@ def partition(
     for_seeds, for_subset, for_pursuit = jnp.split(uniforms, [k * tries, k * tries + e + 1])
 
     standard, mean, scale = coordinates.standardise(points.T, rows.weights)
-    columns = coordinates.summarise(standard, rows.weights)
+    sample = coordinates.even_sample(rows.weights)
+    columns = coordinates.summarise(standard[:, sample])
     weights = coordinates.trimmed(standard, rows.weights, columns, recipe)
     # Outliers inflate the first scale, so the columns are standardised again without them.
     _, shift, spread = coordinates.standardise(standard, weights)
@@ -63,10 +64,11 @@ def partition(
         return (standard - shift) * numerics.divide(factors, spread)
 
     z = place(standard)
-    if centres is None:
-        z = coordinates.transform(z, weights, recipe, place(columns.median), for_pursuit)
-    else:  # A centre may be known in some columns only, so the columns are not mixed.
+    if centres is not None:  # A centre may be known in some columns only, so none are mixed.
         centres = place(numerics.divide(centres.T - mean, scale)).T
+    elif recipe.may_use("whiten", "pursuit", "radial"):
+        seeds = sample[(for_pursuit * len(sample)).astype(int)]
+        z = coordinates.transform(z, weights, recipe, place(columns.median), seeds)
     rows_used = rows.replace(weights=weights)
     cluster = k_means(z, rows_used, recipe, for_seeds.reshape(k, tries), centres)
     return _with_traces(cluster, (standard - columns.median) / columns.width, rows.weights, k)

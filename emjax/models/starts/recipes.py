@@ -47,6 +47,11 @@ class Recipe(NamedTuple):
     greedy: float | Array = 1
     lloyd_steps: float | Array = 10
 
+    def may_use(self, *steps: str) -> bool:
+        """False if these fields are known to be zero while tracing, which spares compiling them."""
+        values = [getattr(self, step) for step in steps]
+        return numerics.is_traced(values) or any(values)
+
 
 #: The recipes that ``init=`` can name.
 NAMED = {
