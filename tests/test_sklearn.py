@@ -49,6 +49,9 @@ def test_the_variational_fit_is_scikit_learns(covariance, kind, rtol):
     theirs = mixture.BayesianGaussianMixture(**options).fit(X)
     np.testing.assert_allclose(ours.score_samples(X), theirs.score_samples(X), rtol=rtol)
     np.testing.assert_allclose(np.sort(ours.weights_), np.sort(theirs.weights_), rtol=rtol)
+    first = [cls(**options).set_params(max_iter=0) for cls in (type(ours), type(theirs))]
+    with warnings.catch_warnings(action="ignore", category=exceptions.ConvergenceWarning):
+        np.testing.assert_allclose(*(estimator.fit(X).score(X) for estimator in first), rtol=1e-9)
 
 
 def test_warm_starts_go_on_and_warn_as_scikit_learn_does():
@@ -67,3 +70,19 @@ def test_in_a_pipeline_and_a_grid_search():
     pipeline = make_pipeline(StandardScaler(), GaussianMixture(random_state=0))
     search = GridSearchCV(pipeline, {"gaussianmixture__n_components": [1, 2]}, cv=KFold(3)).fit(X)
     assert search.best_params_ == {"gaussianmixture__n_components": 2}
+
+
+@pytest.mark.parametrize("start", ["kmeans", "k-means++", "random_from_data"])
+def test_a_random_state_gives_scikit_learns_clusters_in_the_datas_own_units(start):
+    x = np.random.default_rng(1).normal(size=(250, 2))
+    x[:, 0] += 10 * (np.arange(250) % 2)
+    options = {"n_components": 2, "init_params": start, "random_state": 3, "reg_covar": 0.01}
+    ours, theirs = (cls(**options).fit(x) for cls in (GaussianMixture, mixture.GaussianMixture))
+    order = np.argsort(theirs.means_[:, 0])
+    np.testing.assert_allclose(ours.means_, theirs.means_[order], atol=1e-6)
+    np.testing.assert_array_equal(order[ours.predict(x)], theirs.predict(x))
+
+
+def test_starts_that_scikit_learn_finds_singular_are_replaced():
+    ours = GaussianMixture(2, init_params="k-means++", reg_covar=0, random_state=0).fit(X)
+    np.testing.assert_allclose(ours.score(X), mixture.GaussianMixture(2).fit(X).score(X), atol=1e-3)

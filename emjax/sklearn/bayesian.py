@@ -1,5 +1,6 @@
 """scikit-learn's variational Gaussian mixture, fitted by emjax."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -57,11 +58,10 @@ class BayesianGaussianMixture(mixture.BayesianGaussianMixture):
         model = _Ridged(
             Mixture(family, k, weights(self.weight_concentration_prior_)), self.reg_covar
         )
-        if fitting.is_warm(self):
-            start = self._posterior
-        else:
-            start = fitting.draw_starts(self, x, lambda: self._drawn(pooled))
-        self._posterior = params = fitting.run(self, model, x, start, unit=1)
+        given = getattr(self, "_posterior", {}) if fitting.is_warm(self) else {}
+        self._posterior = params = fitting.run(
+            self, model, x, given, self._starts(x, pooled), unit=1
+        )
 
         concentration, df = params["concentration"], params["df"]
         self.weight_concentration_ = tuple(concentration.T) if sticks else concentration
@@ -74,16 +74,17 @@ class BayesianGaussianMixture(mixture.BayesianGaussianMixture):
         fitting.set_covariances(self, (params["scale"].T / df).T)
         return self.predict(X)
 
-    def _drawn(self, pooled: int) -> Params:
-        """The posterior that scikit-learn has just left in the attributes as a start."""
-        df = pooled * self.degrees_of_freedom_
-        return {
-            "concentration": np.transpose(self.weight_concentration_),
-            "mean": self.means_,
-            "shrinkage": self.mean_precision_,
-            "df": df,
-            "scale": (self.covariances_.T * df).T,
-        }
+    def _starts(self, x: np.ndarray, pooled: int) -> Iterator[Params]:
+        """The posteriors from which scikit-learn starts."""
+        for peer in fitting.drawn_by(mixture.BayesianGaussianMixture, self, x):
+            df = pooled * peer.degrees_of_freedom_
+            yield {
+                "concentration": np.transpose(peer.weight_concentration_),
+                "mean": peer.means_,
+                "shrinkage": peer.mean_precision_,
+                "df": df,
+                "scale": (peer.covariances_.T * df).T,
+            }
 
     def _set_priors(self, x: np.ndarray) -> None:
         """The priors that were given, or else scikit-learn's defaults."""

@@ -1,7 +1,8 @@
 """What both estimators share: scikit-learn's conventions, in terms of `fit`."""
 
+import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
 from emjax.core.data import Data
-from emjax.core.errors import ConvergenceWarning, warn
+from emjax.core.errors import ConvergenceWarning, FitError, warn
 from emjax.core.model import Model
 from emjax.core.problem import Problem
 from emjax.core.status import Status
@@ -20,6 +21,8 @@ from emjax.core.types import Array, Params, PyTree, Scalar
 from emjax.engine.fit import fit
 from emjax.engine.stopping import Move, Rule
 from emjax.methods.em import EM
+
+_STARTS = {"k-means++": "kmeans++", "random_from_data": "random"}
 
 
 class _LastGain(Rule):
@@ -52,36 +55,60 @@ def is_warm(estimator: Any) -> bool:
     return estimator.warm_start and hasattr(estimator, "converged_")
 
 
-def draw_starts(estimator: Any, x: np.ndarray, read_start: Callable[[], Params]) -> Params:
-    """The starts that scikit-learn would draw, with a leading axis of restarts.
+def drawn_by(peer: type, estimator: Any, x: np.ndarray) -> Iterator[Any]:
+    """For each of the estimator's starts, scikit-learn's class ``peer`` fitted for no iterations.
 
-    scikit-learn's own code draws them, so one ``random_state`` gives the same fit as there. It
-    leaves each in the estimator's attributes, which ``read_start`` turns into parameters.
+    scikit-learn's own code draws the starts, so a ``random_state`` gives the same fit as there.
     """
-    estimator._check_parameters(x)
-    random, starts = check_random_state(estimator.random_state), []
-    for _ in range(estimator.n_init):
-        estimator._initialize_parameters(x, random)
-        starts.append(read_start())
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *starts)
+    options = {name: getattr(estimator, name) for name in peer().get_params()}
+    random = check_random_state(estimator.random_state)
+    options |= {"n_init": 1, "max_iter": 0, "random_state": random, "verbose": 0}
+    # Given precisions, scikit-learn sets no covariances, and then fails without iterations.
+    options.pop("precisions_init", None)
+    return (peer(**options).fit(x) for _ in range(estimator.n_init))
 
 
-def run(estimator: Any, model: Model, x: np.ndarray, init: Params, unit: int) -> Params:
-    """Fit from ``init``, set the attributes that describe the run, and return the parameters.
+def run(
+    estimator: Any, model: Model, x: np.ndarray, given: Params, starts: Iterator[Params], unit: int
+) -> Params:
+    """Fit, set the attributes that describe the run, and return the parameters.
 
-    The estimator's ``tol`` and bounds are in nats for each ``unit`` rows.
+    Args:
+        estimator: supplies the options.
+        model: what to fit.
+        x: the validated data.
+        given: the last fit on a warm start, or else the starting values that the user gave.
+        starts: scikit-learn's starts. A warm start never draws them.
+        unit: the estimator's ``tol`` and bounds are in nats for this many rows.
     """
+    data = _padded(x)
+    fit_from = functools.partial(
+        fit,
+        model,
+        data,
+        method=EM(),
+        tol=estimator.tol * unit,
+        max_iter=estimator.max_iter,
+        stop=_LastGain,  # type: ignore[arg-type]
+        progress=bool(estimator.verbose),
+    )
     with jax.enable_x64(x.dtype == np.float64), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
-        result = fit(
-            model,
-            _padded(x),
-            init=init,
-            method=EM(),
-            tol=estimator.tol * unit,
-            max_iter=estimator.max_iter,
-            stop=_LastGain,  # type: ignore[arg-type]
-            progress=bool(estimator.verbose),
+        if is_warm(estimator):
+            result = fit_from(init=given)
+        else:
+            try:
+                result = fit_from(init=jax.tree.map(lambda *arrays: np.stack(arrays), *starts))
+            except (ValueError, FitError):
+                # scikit-learn's starts are singular if reg_covar is too small for the data, and
+                # ours are not. An invalid argument raises its error again here.
+                seed = int(check_random_state(estimator.random_state).randint(2**31 - 1))
+                named = _STARTS.get(estimator.init_params, estimator.init_params)
+                result = fit_from(init=given or named, key=seed, restarts=estimator.n_init)
+        params = (
+            result.params
+            if given
+            else _in_order(result.model, result.params, result.model.prepare(data))
         )
     messages = [warning.message for warning in caught]
     if int(result.status) == Status.MAX_ITER and estimator.max_iter:
@@ -95,7 +122,7 @@ def run(estimator: Any, model: Model, x: np.ndarray, init: Params, unit: int) ->
     # scikit-learn records each bound before the M-step that follows it.
     estimator.lower_bounds_ = list(np.asarray(result.history)[:-1] / unit)
     estimator.lower_bound_ = (estimator.lower_bounds_ or [-np.inf])[-1]
-    return {name: np.array(value) for name, value in result.params.items()}
+    return {name: np.array(value) for name, value in params.items()}
 
 
 def set_covariances(estimator: Any, cov: np.ndarray) -> None:
@@ -107,6 +134,12 @@ def set_covariances(estimator: Any, cov: np.ndarray) -> None:
     else:
         factor, estimator.precisions_ = cov**-0.5, 1 / cov
     estimator.precisions_cholesky_ = factor
+
+
+@jax.jit
+def _in_order(model: Model, params: Params, data: Data) -> Params:
+    """The components in ascending order, which `fit` leaves undone when it is given its starts."""
+    return model.canonical(params, data)
 
 
 def _padded(x: np.ndarray) -> Data:

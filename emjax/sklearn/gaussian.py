@@ -1,5 +1,6 @@
 """scikit-learn's Gaussian mixture, fitted by emjax."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -21,23 +22,26 @@ class GaussianMixture(mixture.GaussianMixture):
         """Fit the mixture to ``X (n, d)``, and return each row's component."""
         x = fitting.read(self, X)
         model = Mixture(Gaussian(self.covariance_type, ridge=self.reg_covar), self.n_components)
-        start = (
-            self._current() if fitting.is_warm(self) else fitting.draw_starts(self, x, self._drawn)
-        )
-        params = fitting.run(self, model, x, start, unit=len(x))
+        params = fitting.run(self, model, x, self._given(), self._starts(x), unit=len(x))
         self.weights_, self.means_ = params["weights"], params["mean"]
         fitting.set_covariances(self, params["cov"])
         return self.predict(X)
 
-    def _current(self) -> Params:
-        """The parameters in the estimator's attributes."""
-        return {"weights": self.weights_, "mean": self.means_, "cov": self.covariances_}
+    def _starts(self, x: np.ndarray) -> Iterator[Params]:
+        """The starts that scikit-learn draws."""
+        given = {name: value for name, value in self._given().items() if name == "cov"}
+        for peer in fitting.drawn_by(mixture.GaussianMixture, self, x):
+            # Starts at single rows have weights of 1 / n each, which scikit-learn leaves unscaled.
+            weights = peer.weights_ / peer.weights_.sum()
+            yield {"weights": weights, "mean": peer.means_, "cov": peer.covariances_} | given
 
-    def _drawn(self) -> Params:
-        """The start that scikit-learn has just left in the attributes."""
-        if self.precisions_init is not None:  # It then sets no covariances.
+    def _given(self) -> dict[str, Any]:
+        if fitting.is_warm(self):
+            fitted: Any = self
+            return {"weights": fitted.weights_, "mean": fitted.means_, "cov": fitted.covariances_}
+        given = {"weights": self.weights_init, "mean": self.means_init}
+        if self.precisions_init is not None:
             dense = self.covariance_type in ("full", "tied")
             precisions = np.asarray(self.precisions_init, float)
-            self.covariances_ = np.linalg.inv(precisions) if dense else 1 / precisions
-        # Starts at single rows have weights of 1 / n each, which scikit-learn leaves unscaled.
-        return self._current() | {"weights": self.weights_ / np.sum(self.weights_)}
+            given["cov"] = np.linalg.inv(precisions) if dense else 1 / precisions
+        return {name: value for name, value in given.items() if value is not None}

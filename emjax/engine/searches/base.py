@@ -69,7 +69,7 @@ def _leave_saddle(pool: Pool) -> None:
     while True:
         if "saddle" not in ledger.notes:
             objectives = soundness(pool, ledger.runs.number)
-            best = objectives.argmax(keepdims=True)
+            best = objectives.argmax(axis=0, keepdims=True)
             if ledger.n_reseeds[best] >= RESEEDS or not _may_be_saddle(pool, best):
                 return
             bar = objectives[best] + pool.errands.verdicts(best).resolution

@@ -61,7 +61,8 @@ NAMED = {
 }
 
 # The most widely useful come first, for fits with few restarts. The length is odd because an HMM
-# treats odd and even restarts differently, and each recipe should meet both.
+# treats odd and even restarts differently, and each recipe should meet both. Recipes that are not
+# greedy seldom find the best optimum of easy data, but they are the ones that find rare optima.
 _DEFAULT = (
     Recipe(focus=3),
     Recipe(trim=1),
@@ -77,7 +78,9 @@ _DEFAULT = (
     Recipe(trim=1, focus=1, spread=0.5, lloyd_steps=0),
     Recipe(whiten=1, pursuit=2, own_variances=1),
     Recipe(focus=2, subset=1),
-    Recipe(lloyd_steps=2),
+    Recipe(greedy=0, lloyd_steps=0),
+    Recipe(whiten=1, spread=0, greedy=0, lloyd_steps=2),
+    Recipe(greedy=0, lloyd_steps=0),
 )
 
 
