@@ -3,32 +3,31 @@
 from emjax import constraints, datasets, plot, priors
 from emjax.analysis.bootstrap import bootstrap
 from emjax.analysis.bounds import entropy, free_energy, lower_bound, q_function
-from emjax.analysis.check import check
+from emjax.analysis.checking.check import check
 from emjax.analysis.diagnose import diagnose, standard_errors
 from emjax.analysis.select import select
-from emjax.core.data import Data
+from emjax.core.data.containers import Data
+from emjax.core.data.stream import Stream
 from emjax.core.errors import ConvergenceWarning, DataError, DataWarning, FitError, PrecisionWarning
 from emjax.core.family import Family
 from emjax.core.model import Model
 from emjax.core.result import Result
 from emjax.core.status import Status
-from emjax.core.stream import Stream
 from emjax.engine.fit import fit
 from emjax.engine.searches.race import Race
 from emjax.engine.searches.split_merge import SplitMerge
-from emjax.engine.solve import solve
-from emjax.engine.step import step
+from emjax.engine.solve import solve, step
 from emjax.families.bernoulli import Bernoulli
 from emjax.families.categorical import Categorical
 from emjax.families.exponential import Exponential
 from emjax.families.gamma import Gamma
-from emjax.families.gaussian import Gaussian
-from emjax.families.generalized import LogisticRegression, PoissonRegression
-from emjax.families.linear_regression import LinearRegression
+from emjax.families.gaussian.family import Gaussian
 from emjax.families.multinomial import Multinomial
 from emjax.families.negative_binomial import NegativeBinomial
 from emjax.families.poisson import Poisson
 from emjax.families.product import Product
+from emjax.families.regression.glm import LogisticRegression, PoissonRegression
+from emjax.families.regression.linear import LinearRegression
 from emjax.families.student_t import StudentT
 from emjax.methods.alpha_em import AlphaEM
 from emjax.methods.anderson import Anderson
@@ -46,6 +45,8 @@ from emjax.methods.ordered_subsets import OrderedSubsets
 from emjax.methods.quasi_newton import QuasiNewton
 from emjax.methods.sparse_em import SparseEM
 from emjax.methods.squarem import SQUAREM
+from emjax.models.censored.censored import CensoredRegression
+from emjax.models.censored.truncated import TruncatedRegression
 from emjax.models.factor_analysis.model import FactorAnalysis
 from emjax.models.grammar.model import PCFG
 from emjax.models.hmm.model import HMM
@@ -54,8 +55,6 @@ from emjax.models.kmeans import KMeans
 from emjax.models.latent.continuous import MonteCarlo, Quadrature
 from emjax.models.latent.model import Latent
 from emjax.models.latent.variable import Discrete
-from emjax.models.limited.censored import CensoredRegression
-from emjax.models.limited.truncated import TruncatedRegression
 from emjax.models.mixture import Mixture
 from emjax.models.state_space.model import StateSpace
 from emjax.models.tomography.model import Tomography

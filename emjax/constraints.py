@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax.core import linalg, numerics
+from emjax.core import numerics
 from emjax.core.module import Module
+from emjax.core.numerics import linalg
 from emjax.core.types import Array
 
 __all__ = ["interval", "positive", "positive_definite", "real", "simplex", "unit_interval"]

@@ -8,10 +8,11 @@ from jax import lax
 from jax.scipy.special import gammaln
 
 from emjax.constraints import positive_definite
-from emjax.core import linalg, numerics
+from emjax.core import numerics
+from emjax.core.data.columns import Columns
 from emjax.core.module import Module
+from emjax.core.numerics import linalg
 from emjax.core.scalar_priors import Beta, Gamma, read_positive
-from emjax.core.survey import Columns
 from emjax.core.types import Array, Scalar
 
 __all__ = ["Beta", "Dirichlet", "Gamma", "NormalInverseWishart", "StickBreaking"]

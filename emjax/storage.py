@@ -5,8 +5,9 @@ import os
 import jax
 import numpy as np
 
-from emjax.core import archive, codec, numerics
+from emjax.core import numerics
 from emjax.core.errors import USE_FLOAT64, PrecisionWarning, warn
+from emjax.core.io import archive, codec
 from emjax.core.model import Model
 from emjax.core.module import rebuild
 from emjax.core.problem import check_model

@@ -44,9 +44,9 @@ def make_room_for_programs():
     """Compiled code takes memory mappings, and XLA fails when Linux's 65,530 are used up."""
     maps = pathlib.Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        from emjax.engine import programs
+        from emjax.engine import compilation
 
-        programs._programs.clear()
+        compilation._programs.clear()
         jax.clear_caches()
         gc.collect()
 

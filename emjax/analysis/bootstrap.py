@@ -7,20 +7,20 @@ import jax
 import numpy as np
 
 from emjax.analysis.units import Units
-from emjax.core import numerics, padding, parameters
-from emjax.core.data import Data, as_data
+from emjax.core import numerics, parameters
+from emjax.core.data.containers import Data, as_data
+from emjax.core.data.packing import Lanes
+from emjax.core.data.sequences import read_sequences
 from emjax.core.errors import warn, whole_number
-from emjax.core.lanes import Lanes
 from emjax.core.method import Method
 from emjax.core.model import Model, read_key, read_params
 from emjax.core.problem import Problem, pose_same_columns
-from emjax.core.sequences import read_sequences
 from emjax.core.status import MEANING, Status
 from emjax.core.types import Array, Key, Params
 from emjax.engine import loop
-from emjax.engine.job import read_job
+from emjax.engine.finalize import judge
+from emjax.engine.options import read_job
 from emjax.engine.stopping import Rule
-from emjax.engine.verdict import judge
 
 # Fewer sequences than this are too few to resample.
 _ENOUGH_SEQUENCES = 20
@@ -54,7 +54,7 @@ def bootstrap(
     params = read_params(problem.model, params, problem.data)
     job = read_job(bound, problem, init=params)
     params = parameters.impose(params, problem.fixed, bound.constraints)
-    params = padding.to_zero(params, bound.constraints)
+    params = parameters.padding_to_zero(params, bound.constraints)
     replicate = _replicator(bound, params, data, problem.data)
     seed = np.asarray(jax.random.key_data(key)).tolist()
 

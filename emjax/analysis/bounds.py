@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax.core import numerics
-from emjax.core.data import Data
+from emjax.core.data.containers import Data
+from emjax.core.data.table import read_array
 from emjax.core.model import Model, read_params
 from emjax.core.problem import Problem, accepts, pose_at
-from emjax.core.table import read_array
 from emjax.core.types import Array, Params, Scalar
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from emjax import constraints as sets
 from emjax.analysis.information import Information
-from emjax.analysis.surface import Surface, clearance
-from emjax.core import numerics, padding, parameters
-from emjax.core.data import to_device
+from emjax.analysis.local_objective import Surface, clearance
+from emjax.core import numerics, parameters
+from emjax.core.data.containers import to_device
 from emjax.core.errors import warn
 from emjax.core.model import Model
 from emjax.core.problem import pose_at
@@ -106,8 +106,8 @@ def _diagnose(model: Model, params: Params, data: Any, fixed: Any) -> tuple[Diag
     if numerics.is_traced((problem, params)):
         raise TypeError("Standard errors and diagnoses run on the host, not under jit or grad.")
     constraints, epsilon = problem.model.constraints, numerics.epsilon()
-    params = padding.to_zero(jax.device_get(params), constraints)
-    shown = padding.to_nan(params, constraints)
+    params = parameters.padding_to_zero(jax.device_get(params), constraints)
+    shown = parameters.padding_to_nan(params, constraints)
     for name, value in parameters.named(params).items():
         constraint = parameters.constraint_of(constraints, name)
         if valid := constraint.violation(value) if np.isfinite(value).all() else "finite":

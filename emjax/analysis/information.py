@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from emjax.analysis.climb import rounding
-from emjax.analysis.surface import Surface
+from emjax.analysis.checking.maximise import rounding
+from emjax.analysis.local_objective import Surface
 from emjax.core import numerics
 from emjax.core.problem import Problem
 from emjax.core.types import Params, Stats

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from emjax.core import numerics
-from emjax.core.lanes import Lanes
+from emjax.core.data.packing import Lanes
 from emjax.core.model import Model
 
 

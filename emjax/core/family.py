@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 
 from emjax.constraints import Real
-from emjax.core import gaps, numerics, parameters
-from emjax.core.ascent import ascend
-from emjax.core.data import Rows
+from emjax.core import numerics, parameters
+from emjax.core.data import missing
+from emjax.core.data.containers import Rows
+from emjax.core.data.table import Table
 from emjax.core.errors import Flaw
 from emjax.core.module import Module
+from emjax.core.numerics.singularities import SPIKE, has_spike
+from emjax.core.optimize.ascent import ascend
 from emjax.core.problem import accepts
-from emjax.core.spikes import SPIKE, has_spike
-from emjax.core.table import Table
 from emjax.core.types import Array, Fixed, Key, Params, PyTree, Scalar, Stats
 
 
@@ -96,7 +97,7 @@ class Family(Module):
     def encode(self, table: Table) -> Any:
         """The table as validated floats ``(n, d)``, with NaN where missing."""
         if type(self).kernel is Family.kernel and not self.takes_covariates:
-            gaps.refuse_partial_rows(self, table)
+            missing.refuse_partial_rows(self, table)
         return table.numeric()
 
     def decode(self, values: Array) -> Any:
@@ -109,7 +110,7 @@ class Family(Module):
         The values are not encoded yet, so they come as ``table``, and ``rows`` holds the rest.
         """
         if type(self).kernel is Family.kernel and self.takes_covariates:
-            gaps.refuse_partial_rows(self, table, rows.covariates)
+            missing.refuse_partial_rows(self, table, rows.covariates)
         return None
 
     def tailor(self, survey: Stats, n_components: int) -> Self:
@@ -127,7 +128,7 @@ class Family(Module):
     def start(self, key: Key, rows: Rows, responsibilities: Array) -> Params:
         """Starting parameters, given a rough share ``(k, n)`` of each row for each component."""
         keys = jax.random.split(key, len(responsibilities))
-        params = jax.vmap(lambda key: self.init(key, gaps.plug(rows)))(keys)
+        params = jax.vmap(lambda key: self.init(key, missing.plug(rows)))(keys)
         params = {
             name: jnp.asarray(value[0] if name in self.shared else value, numerics.float_dtype())
             for name, value in params.items()
@@ -138,14 +139,14 @@ class Family(Module):
         """The E-step's work at ``params``. By default the statistics are the responsibilities."""
 
         def log_densities(rows: Rows) -> Array:
-            rows, empty = gaps.stand_in(rows)
+            rows, empty = missing.stand_in(rows)
             return jnp.where(empty, 0, self.by_row(params, rows))
 
         return Kernel(log_densities, lambda rows, responsibilities: responsibilities)
 
     def expected_log_prob(self, params: Params, stats: Stats, rows: Rows) -> Scalar:
         """The components' part of Q."""
-        rows, empty = gaps.stand_in(rows)
+        rows, empty = missing.stand_in(rows)
 
         def of_component(one: Params, shares: Array) -> Scalar:
             # A row that the component has no share in may overflow, and so spoil the gradient.

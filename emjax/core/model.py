@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax.core import numerics, parameters
-from emjax.core.ascent import ascend
-from emjax.core.data import Data, as_arrays, to_device
+from emjax.core.data.containers import Data, as_arrays, to_device
 from emjax.core.errors import DataError, Flaw
 from emjax.core.module import Module, for_device
-from emjax.core.shapes import shapes_of
+from emjax.core.numerics.shapes import shapes_of
+from emjax.core.optimize.ascent import ascend
 from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
 
 

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from emjax import constraints as sets
-from emjax.constraints import Constraint
+from emjax.constraints import Constraint, Real
 from emjax.core import numerics
-from emjax.core.types import Fixed, Params
+from emjax.core.types import Array, Fixed, Params
 
 Constraints = Mapping[str, Constraint]
 
@@ -141,3 +141,39 @@ def _reshape(
 def _refuse_result(argument: str, given: Any) -> None:
     if hasattr(given, "params") and hasattr(given, "restarts"):
         raise ValueError(f"{argument} is a whole Result; pass result.params.")
+
+
+# Padding: entries that only fill out a parameter's shape, such as a threshold that an item lacks.
+#
+# Users see NaN there, so that nobody takes such an entry for an estimate. Iterations and
+# derivatives need finite numbers, so they work with a placeholder that the model ignores.
+
+
+class Padded(Real):
+    """Any number where ``exists`` is true. The other entries are not parameters."""
+
+    exists: np.ndarray
+
+    def free(self, origin: Array, held: Array) -> Array:
+        return ~held & self.exists
+
+    def count(self, held: Any) -> Any:
+        return (~held & self.exists).sum()
+
+
+def padding_to_nan(params: Params, constraints: Constraints) -> Params:
+    """``params`` as users see them, with NaN as padding."""
+    return _fill(params, constraints, np.nan)
+
+
+def padding_to_zero(params: Params, constraints: Constraints) -> Params:
+    """``params`` ready for arithmetic, with zero as padding."""
+    return _fill(params, constraints, 0.0)
+
+
+def _fill(params: Params, constraints: Constraints, filler: float) -> Params:
+    values = named(params)
+    for name, value in values.items():
+        if isinstance(constraint := constraint_of(constraints, name), Padded):
+            values[name] = numerics.namespace(value).where(constraint.exists, value, filler)
+    return unnamed(values, params)

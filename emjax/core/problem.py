@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from emjax.core import numerics, parameters
-from emjax.core.chart import Chart
-from emjax.core.data import to_device
+from emjax.core.data.containers import to_device
 from emjax.core.errors import AbsentColumnsError, one_data_warning
 from emjax.core.model import Model, as_floats, read_params, template
 from emjax.core.module import Module, attributes, for_device
+from emjax.core.optimize.reparameterisation import Chart
 from emjax.core.types import Fixed, Params, Scalar, Stats
 
 # The attributes in which models record the names of their training data's columns.

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from emjax.core import numerics
-from emjax.core.describe import describe, describe_in_html
 from emjax.core.errors import Flaw
+from emjax.core.io.display import describe, describe_in_html
 from emjax.core.method import Method
 from emjax.core.module import Module
 from emjax.core.status import Status

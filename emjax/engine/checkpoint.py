@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from emjax.core import archive, codec
+from emjax.core.io import archive, codec
 from emjax.core.model import Model
-from emjax.engine.pool import Pool
+from emjax.engine.scheduler import Pool
 from emjax.engine.searches.base import Search
 
 _LEAST_SECONDS = 1.0

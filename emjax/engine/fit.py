@@ -14,11 +14,11 @@ from emjax.core.problem import check_model
 from emjax.core.result import Result
 from emjax.core.status import Status
 from emjax.engine.checkpoint import Checkpoint
-from emjax.engine.complaints import complain
 from emjax.engine.executors.placement import place
-from emjax.engine.job import read_job
-from emjax.engine.pool import Pool
+from emjax.engine.finalize import complain
+from emjax.engine.options import read_job
 from emjax.engine.progress import Progress
+from emjax.engine.scheduler import Pool
 from emjax.engine.searches.base import Search
 
 

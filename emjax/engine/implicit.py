@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 
-from emjax.core import padding
+from emjax.core import parameters
+from emjax.core.optimize.implicit import with_derivative
 from emjax.core.problem import Problem
 from emjax.core.result import Result
-from emjax.core.stationary import with_derivative
 from emjax.core.types import Params, PyTree, Scalar
 
 # A method that reports no likelihood may maximise something else. Its point is taken for the
@@ -28,7 +28,7 @@ def differentiable(problem: Problem, result: Result) -> Result:
     reach = jnp.inf if result.method.reports_likelihood else _SAME_POINT
     params, (log_likelihood, objective) = with_derivative(
         surface,
-        padding.to_zero(result.params, problem.model.constraints),
+        parameters.padding_to_zero(result.params, problem.model.constraints),
         (result.log_likelihood, result.objective),
         problem.model.constraints,
         problem.fixed,
@@ -36,7 +36,7 @@ def differentiable(problem: Problem, result: Result) -> Result:
     )
     return result.replace(
         fixed=problem.fixed or None,
-        params=padding.to_nan(params, problem.model.constraints),
+        params=parameters.padding_to_nan(params, problem.model.constraints),
         log_likelihood=log_likelihood,
         objective=objective,
         n_observations=problem.n_observations(),

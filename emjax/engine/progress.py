@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from emjax.engine.pool import Pool
+from emjax.engine.scheduler import Pool
 
 _QUIET_SECONDS = 2.0
 

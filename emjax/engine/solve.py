@@ -8,13 +8,14 @@ from jax import lax
 
 from emjax.core.method import Method
 from emjax.core.model import Model
-from emjax.core.problem import pose
+from emjax.core.problem import Problem, pose, pose_at
 from emjax.core.result import Result
+from emjax.core.types import Params
 from emjax.engine import loop
+from emjax.engine.finalize import assemble, judge
 from emjax.engine.implicit import differentiable
-from emjax.engine.job import Job, read_job
+from emjax.engine.options import Job, read_job
 from emjax.engine.starts import draw
-from emjax.engine.verdict import assemble, judge
 
 
 def solve(
@@ -70,3 +71,16 @@ def _iterate(job: Job) -> Result:
     reached = jnp.arange(job.max_iter + 1) <= runs.n_iter[:, None]
     history = jnp.where(reached, history, runs.objective[:, None])
     return assemble(job, runs, judge(problem, runs, reorder=job.reorder), history, never)
+
+
+# One EM step, as a pure function.
+
+
+def step(model: Model, params: Params, data: Any, *, fixed: Any = None) -> Params:
+    """One textbook EM step from ``params``: an E-step, then an M-step with ``fixed`` held."""
+    return _step(*pose_at(model, params, data, fixed))
+
+
+@jax.jit
+def _step(problem: Problem, params: Params) -> Params:
+    return problem.m_step(params, problem.e_step(params)[0])

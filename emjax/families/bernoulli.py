@@ -5,10 +5,10 @@ import jax.numpy as jnp
 
 from emjax.constraints import unit_interval
 from emjax.core import numerics, parameters, scalar_priors
-from emjax.core.data import Rows
+from emjax.core.data.containers import Rows
 from emjax.core.types import Array, Fixed, Key, Params
-from emjax.families.features import ExponentialFamily, Totals, soften
-from emjax.families.support import BINARY
+from emjax.families.common.columnwise import BINARY
+from emjax.families.common.exponential_family import ExponentialFamily, Totals, soften
 
 
 class Bernoulli(ExponentialFamily):

@@ -1,5 +1,6 @@
 """Categorical components."""
 
+import numbers
 from functools import partial
 from typing import Any, Self
 
@@ -9,15 +10,127 @@ import numpy as np
 
 from emjax.constraints import simplex
 from emjax.core import numerics, parameters
-from emjax.core.data import Rows
+from emjax.core.data.containers import Rows
+from emjax.core.data.table import Table, spells_number
 from emjax.core.errors import DataError, whole_number
 from emjax.core.family import Kernel
-from emjax.core.table import Table
+from emjax.core.numerics.moments import Statistic
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
-from emjax.families.categories import Categories, Seen, from_codes, to_codes
-from emjax.families.features import ExponentialFamily, Totals, soften
-from emjax.families.support import Support
+from emjax.families.common.columnwise import Support
+from emjax.families.common.exponential_family import ExponentialFamily, Totals, soften
 from emjax.priors import Dirichlet
+
+# The categories of each column of a table, and the codes that stand for them.
+
+
+#: For each column, its categories in the order of their codes.
+Categories = tuple[tuple[int | str, ...], ...]
+
+
+class Seen(Statistic):
+    """The categories that occur in each column, and how messages refer to the columns."""
+
+    columns: tuple[frozenset[int | str], ...]
+    names: tuple[str, ...]
+
+    @classmethod
+    def of(cls, table: Table) -> "Seen":
+        """Fractions are refused, since they are far more often measurements than labels."""
+        found = [{_label(value) for value in _distinct(cells)} for cells in table.cells.T]
+        if any(isinstance(label, float) for labels in found for label in labels):
+            fractions = np.frompyfunc(lambda value: isinstance(_label(value), float), 1, 1)
+            table.refuse(
+                fractions(table.cells).astype(bool),
+                "a category: a whole number or text. Convert other labels to text",
+            )
+        names = tuple(table.describe(j) for j in range(len(found)))
+        return cls(tuple(frozenset(labels - {None}) for labels in found), names)
+
+    def __add__(self, other: "Seen") -> "Seen":
+        pairs = zip(self.columns, other.columns, strict=True)
+        return self.replace(columns=tuple(ours | theirs for ours, theirs in pairs))
+
+    def categories(self, n_categories: int | None) -> Categories:
+        """Each column's categories in ascending order. Given their number, integers are codes."""
+        ordered = []
+        for labels, name in zip(self.columns, self.names, strict=True):
+            if not labels:
+                raise DataError(f"data has no observed value in {name}. Leave the column out.")
+            if n_categories is not None and all(isinstance(label, int) for label in labels):
+                labels = frozenset(range(n_categories))
+            if n_categories is not None and len(labels) > n_categories:
+                raise DataError(
+                    f"data has {len(labels)} categories in {name}, more than "
+                    f"n_categories={n_categories}. Leave n_categories out."
+                )
+            ordered.append(tuple(sorted(labels, key=lambda x: (isinstance(x, str), x))))
+        return tuple(ordered)
+
+
+def to_codes(table: Table, categories: Categories) -> Any:
+    """Each cell's place among its column's categories, ``(n, d)``, with NaN where missing."""
+    if table.shape[1] != len(categories):
+        n, d = table.shape
+        raise DataError(
+            f"data has shape {(n, d)}; expected {(n, len(categories))}, as in training."
+        )
+    columns = [_codes(cells, known) for cells, known in zip(table.cells.T, categories, strict=True)]
+    codes = numerics.namespace(columns).stack(columns, axis=1)
+    if not numerics.is_traced(codes) and (unseen := codes < 0).any():
+        column = int(np.argmax(unseen) % len(categories))
+        known = categories[column]
+        if all(isinstance(label, int) for label in known) and table.cells.dtype == object:
+            _refuse_stray_word(table.select([column]))
+        shown = ", ".join(map(repr, known[:12])) + ", ..." * (len(known) > 12)
+        table.refuse(unseen, f"one of the categories {shown}")
+    return codes
+
+
+def from_codes(codes: Array, categories: Categories) -> Any:
+    """The categories that complete ``codes (n, d)`` stand for. Under tracing, text stays coded."""
+    kinds = {type(label) for known in categories for label in known}
+    if numerics.is_traced(codes):
+        if str in kinds:
+            return codes
+        pairs = zip(categories, codes.T.astype(int), strict=True)
+        return jnp.stack([jnp.asarray(known)[index] for known, index in pairs], axis=1)
+    dtype = kinds.pop() if len(kinds) == 1 else object
+    pairs = zip(categories, np.asarray(codes).T.astype(int), strict=True)
+    return np.stack([np.array(known, dtype)[index] for known, index in pairs], axis=1)
+
+
+def _refuse_stray_word(column: Table) -> None:
+    """If a column of numbers was read as text, show the cell that caused that."""
+    if any(map(spells_number, column.cells.flat)):
+        column.refuse_words()
+
+
+def _codes(cells: Any, known: tuple[int | str, ...]) -> Any:
+    """One column's codes, with -1 for what is not ``known``."""
+    if cells.dtype == object:
+        place: dict[Any, float] = {None: np.nan} | {label: i for i, label in enumerate(known)}
+        code = {value: place.get(_label(value), -1) for value in _distinct(cells)}
+        return np.fromiter(map(code.get, cells), float, len(cells))
+    xp = numerics.namespace(cells)
+    # Integers come first among the categories, in ascending order.
+    whole = xp.asarray([*(label for label in known if isinstance(label, int)), np.inf])
+    index = xp.minimum(xp.searchsorted(whole, cells), len(whole) - 1)
+    found = (whole[index] == cells) & xp.isfinite(cells)
+    return xp.where(xp.isnan(cells), xp.nan, xp.where(found, index, -1))
+
+
+def _distinct(cells: np.ndarray) -> Any:
+    return set(cells) if cells.dtype == object else np.unique(cells).tolist()
+
+
+def _label(value: Any) -> Any:
+    """A cell as an int or a string; None if it is missing, and a float if it is no category."""
+    if value is None or value != value:
+        return None
+    if isinstance(value, numbers.Real | np.bool_):
+        return int(value) if float(value).is_integer() else float(value)  # type: ignore[arg-type]
+    return str(value)
+
 
 # With more categories than this, looking codes up beats multiplying by their indicators.
 _INDICATORS = 64

@@ -6,11 +6,11 @@ import numpy as np
 
 from emjax.constraints import positive
 from emjax.core import numerics, parameters, scalar_priors
-from emjax.core.data import Rows
+from emjax.core.data.containers import Rows
 from emjax.core.errors import Flaw
 from emjax.core.types import Array, Fixed, Key, Params
-from emjax.families.features import ExponentialFamily, Totals
-from emjax.families.support import NOT_NEGATIVE
+from emjax.families.common.columnwise import NOT_NEGATIVE
+from emjax.families.common.exponential_family import ExponentialFamily, Totals
 
 ON_ZEROS = Flaw(
     "a component holds only values of zero, so that its rate has no bound",

@@ -8,16 +8,16 @@ from jax.scipy.special import gammaln
 
 from emjax.constraints import positive
 from emjax.core import numerics, parameters, scalar_priors
-from emjax.core.data import Rows
+from emjax.core.data.containers import Rows
 from emjax.core.errors import Flaw
 from emjax.core.family import Kernel
-from emjax.core.statistics import Statistic
+from emjax.core.numerics.moments import Statistic
+from emjax.core.optimize.newton import summit
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
-from emjax.families.accidents import accidents
-from emjax.families.features import ExponentialFamily, Totals
-from emjax.families.saddlepoint import deviance, log_poisson, stirling_error
-from emjax.families.summit import summit
-from emjax.families.support import POSITIVE
+from emjax.families.common.columnwise import POSITIVE
+from emjax.families.common.exponential_family import ExponentialFamily, Totals
+from emjax.families.common.saddlepoint import deviance, log_poisson, stirling_error
+from emjax.families.common.spurious import accidents
 
 _CURE = "Use fewer components, or pass prior=em.priors.Gamma() to the family"
 ON_ONE_VALUE = Flaw("a component sits on one value, as in a constant column or on tied rows", _CURE)

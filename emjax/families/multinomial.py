@@ -8,15 +8,20 @@ from jax.scipy.special import gammaln
 
 from emjax.constraints import simplex
 from emjax.core import numerics
-from emjax.core.data import Rows
+from emjax.core.data.columns import Columns
+from emjax.core.data.containers import Rows
 from emjax.core.errors import DataError
 from emjax.core.family import Kernel
-from emjax.core.survey import Columns
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
 from emjax.families.categorical import most_likely
-from emjax.families.features import ExponentialFamily, Totals, product_with_zeros, soften
-from emjax.families.saddlepoint import log_poisson
-from emjax.families.support import COUNTS
+from emjax.families.common.columnwise import COUNTS
+from emjax.families.common.exponential_family import (
+    ExponentialFamily,
+    Totals,
+    product_with_zeros,
+    soften,
+)
+from emjax.families.common.saddlepoint import log_poisson
 from emjax.priors import Dirichlet
 
 

@@ -5,13 +5,12 @@ import jax.numpy as jnp
 
 from emjax.constraints import positive
 from emjax.core import numerics, parameters
-from emjax.core.data import Rows
+from emjax.core.data.containers import Rows
+from emjax.core.optimize.newton import summit
 from emjax.core.types import Array, Fixed, Key, Params
-from emjax.families.columnwise import Columnwise
+from emjax.families.common.columnwise import COUNTS, Columnwise
+from emjax.families.common.saddlepoint import deviance_series, log_poisson, stirling_error
 from emjax.families.poisson import draw_poisson, rough_mean
-from emjax.families.saddlepoint import deviance_series, log_poisson, stirling_error
-from emjax.families.summit import summit
-from emjax.families.support import COUNTS
 
 
 class NegativeBinomial(Columnwise):

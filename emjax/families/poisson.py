@@ -6,11 +6,11 @@ from jax.scipy.special import gammaln
 
 from emjax.constraints import positive
 from emjax.core import numerics, parameters, scalar_priors
-from emjax.core.data import Rows
+from emjax.core.data.containers import Rows
 from emjax.core.types import Array, Fixed, Key, Params
-from emjax.families.features import ExponentialFamily, Totals
-from emjax.families.saddlepoint import log_poisson
-from emjax.families.support import COUNTS
+from emjax.families.common.columnwise import COUNTS
+from emjax.families.common.exponential_family import ExponentialFamily, Totals
+from emjax.families.common.saddlepoint import log_poisson
 
 
 class Poisson(ExponentialFamily):

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 
 from emjax.constraints import positive, positive_definite
 from emjax.core import numerics, parameters
-from emjax.core.data import Rows
+from emjax.core.data.containers import Rows
+from emjax.core.data.table import Table
 from emjax.core.errors import Flaw
 from emjax.core.family import Family, Kernel
 from emjax.core.numerics import LOG_2PI
-from emjax.core.table import Table
 from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
-from emjax.families.frame import Frame
-from emjax.families.gaussian import Gaussian
-from emjax.families.normals import Normals
-from emjax.families.saddlepoint import stirling_error
+from emjax.families.common.saddlepoint import stirling_error
+from emjax.families.gaussian.e_step import Normals
+from emjax.families.gaussian.family import Gaussian
+from emjax.families.gaussian.whitening import Frame
 from emjax.priors import NormalInverseWishart
 
 

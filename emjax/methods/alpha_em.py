@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from emjax.core import numerics, statistics
+from emjax.core import numerics
+from emjax.core.numerics import moments
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Params, Stats
-from emjax.methods.accelerator import Accelerator, Proposal, Visit
-from emjax.methods.space import flatten
+from emjax.methods.common.accelerator import Accelerator, Proposal, Visit
+from emjax.methods.common.space import flatten
 
 
 class Past(NamedTuple):
@@ -60,8 +61,8 @@ class AlphaEM(Accelerator):
 
     def propose(self, problem: Problem, memory: Past, visit: Visit) -> Proposal:
         beta = (1 + self.alpha) / 2
-        ahead = statistics.add(
-            statistics.scale(visit.stats, 1 + beta), statistics.scale(memory.stats, -beta)
+        ahead = moments.add(
+            moments.scale(visit.stats, 1 + beta), moments.scale(memory.stats, -beta)
         )
         # Whole numbers, such as indices, cannot be extrapolated.
         ahead = jax.tree.map(

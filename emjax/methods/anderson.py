@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from emjax.core import linalg, numerics
+from emjax.core import numerics
 from emjax.core.errors import whole_number
+from emjax.core.numerics import linalg
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Params, Scalar
-from emjax.methods.accelerator import Accelerator, Proposal, Visit
-from emjax.methods.space import flatten, without_units
+from emjax.methods.common.accelerator import Accelerator, Proposal, Visit
+from emjax.methods.common.space import flatten, without_units
 
 # The defaults of the R package daarem.
 _BASE = 1.2

@@ -11,7 +11,7 @@ from emjax.core.errors import whole_number
 from emjax.core.method import Method, Report
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Key, Params
-from emjax.methods.needs import require_temperature
+from emjax.methods.common.needs import require_temperature
 
 _PULL = 0.05
 

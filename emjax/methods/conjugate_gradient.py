@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from emjax.core import numerics
 from emjax.core.types import Array
-from emjax.methods.line_search import LineSearch, Station, dot
+from emjax.methods.common.line_search import LineSearch, Station, dot
 
 
 class ConjugateGradient(LineSearch):

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from emjax.core import numerics
-from emjax.core.ascent import STEPS, ascend, climb_chart
 from emjax.core.errors import whole_number
 from emjax.core.method import Method, Report
+from emjax.core.optimize.ascent import STEPS, ascend, climb_chart
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Key, Params, PyTree, Scalar
-from emjax.methods.needs import require_q
-from emjax.methods.optimizer import Audit, Walk, read_optimizer
+from emjax.methods.common.needs import require_q
+from emjax.methods.common.optimizer import Audit, Walk, read_optimizer
 
 
 class GEM(Method):

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from emjax.core.ascent import climb_chart
 from emjax.core.method import Method, Report
+from emjax.core.optimize.ascent import climb_chart
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Key, Params, PyTree, Scalar
-from emjax.methods.optimizer import Audit, Walk, read_optimizer
+from emjax.methods.common.optimizer import Audit, Walk, read_optimizer
 
 # Refusals count as an iteration after this many, so that the iteration limit always ends a fit.
 _PATIENCE = 8

@@ -3,7 +3,7 @@
 from emjax.core.method import Method, Report
 from emjax.core.problem import Problem
 from emjax.core.types import Key, Params
-from emjax.methods.needs import require_temperature
+from emjax.methods.common.needs import require_temperature
 
 
 class HardEM(Method):

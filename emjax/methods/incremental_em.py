@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from emjax.core import numerics, statistics
+from emjax.core import numerics
 from emjax.core.errors import whole_number
 from emjax.core.method import Method, Report
+from emjax.core.numerics import moments
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Key, Params, PyTree, Scalar, Stats
-from emjax.methods.needs import require_additive, require_q
-from emjax.methods.subsets import Subsets, check_count
+from emjax.methods.common.needs import require_additive, require_q
+from emjax.methods.common.subsets import Subsets, check_count
 
 
 class Ledger(NamedTuple):
@@ -56,14 +57,14 @@ class IncrementalEM(Method):
         # Subtracting a block's old statistics would let rounding build up. So the total is that
         # of the blocks already renewed in this pass, plus that of those still to come.
         def gather(total: Stats, stats: Stats) -> tuple[Stats, Stats]:
-            return (statistics.add(total, stats),) * 2
+            return (moments.add(total, stats),) * 2
 
         def renew(carry: PyTree, inputs: PyTree) -> PyTree:
             (params, renewed), (which, to_come) = carry, inputs
-            new = problem.m_step(params, statistics.add(renewed, to_come))
+            new = problem.m_step(params, moments.add(renewed, to_come))
             params = numerics.select(ledger.filled, new, params)
             stats, log_likelihood = blocks.apply(lambda block, _: block.e_step(params), which)
-            return (params, statistics.add(renewed, stats)), (params, stats, log_likelihood)
+            return (params, moments.add(renewed, stats)), (params, stats, log_likelihood)
 
         _, to_come = lax.scan(gather, blank, ledger.stats, reverse=True)
         inputs = jnp.arange(self.n_blocks, dtype=jnp.int32), to_come

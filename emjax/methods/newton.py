@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from emjax.core import linalg, numerics
+from emjax.core import numerics
 from emjax.core.model import template
+from emjax.core.numerics import linalg
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Params, Scalar
-from emjax.methods.accelerator import Accelerator, Proposal, Visit
-from emjax.methods.space import flatten
+from emjax.methods.common.accelerator import Accelerator, Proposal, Visit
+from emjax.methods.common.space import flatten
 
 _MOST_PARAMETERS = 2000
 _COLUMNS_AT_ONCE = 32

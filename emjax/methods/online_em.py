@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from emjax.core import numerics, statistics
+from emjax.core import numerics
 from emjax.core.errors import whole_number
 from emjax.core.method import Method, Report
+from emjax.core.numerics import moments
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Key, Params, Scalar, Stats
-from emjax.methods.needs import require_additive
-from emjax.methods.subsets import Subsets
+from emjax.methods.common.needs import require_additive
+from emjax.methods.common.subsets import Subsets
 
 # The batches' order leaves an error that fades only as a power of the passes. Gains under this
 # many nats are not worth waiting for.
@@ -83,8 +84,8 @@ class OnlineEM(Method):
 
     def update(self, batch: Problem, state: Running, share: Scalar) -> Running:
         rate = (state.seen + 2) ** -self.decay
-        own = statistics.scale(batch.e_step(state.params)[0], rate / share)
-        stats = statistics.add(statistics.scale(state.stats, 1 - rate), own)
+        own = moments.scale(batch.e_step(state.params)[0], rate / share)
+        stats = moments.add(moments.scale(state.stats, 1 - rate), own)
         params = batch.m_step(state.params, stats)
         # Later iterates count for more, so that a first pass is not held back by its start.
         weight = (state.seen + 1) * share

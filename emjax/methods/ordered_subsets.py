@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import lax
 
-from emjax.core import statistics
 from emjax.core.errors import whole_number
 from emjax.core.method import Method, Report
+from emjax.core.numerics import moments
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Key, Params, Scalar
-from emjax.methods.needs import require_additive
-from emjax.methods.subsets import Subsets, check_count
+from emjax.methods.common.needs import require_additive
+from emjax.methods.common.subsets import Subsets, check_count
 
 
 class OrderedSubsets(Method):
@@ -43,7 +43,7 @@ class OrderedSubsets(Method):
         def visit(which: Array, params: Params) -> Params:
             def em_step(subset: Problem, share: Scalar) -> Params:
                 # Scaling up to all the rows keeps a prior in proportion.
-                return problem.m_step(params, statistics.scale(subset.e_step(params)[0], 1 / share))
+                return problem.m_step(params, moments.scale(subset.e_step(params)[0], 1 / share))
 
             return subsets.apply(em_step, which)
 

@@ -9,7 +9,7 @@ from jax import lax
 from emjax.core import numerics
 from emjax.core.errors import whole_number
 from emjax.core.types import Array, Scalar
-from emjax.methods.line_search import LineSearch, Station, dot
+from emjax.methods.common.line_search import LineSearch, Station, dot
 
 
 class Secant(NamedTuple):

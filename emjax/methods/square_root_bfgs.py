@@ -11,17 +11,17 @@ import jax
 import jax.numpy as jnp
 
 from emjax.core import numerics
-from emjax.core.chart import Chart
 from emjax.core.method import Report
+from emjax.core.optimize.reparameterisation import Chart
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Params, Scalar
-from emjax.methods import inverse_hessian
-from emjax.methods.accelerator import Accelerator, Course, Proposal, Visit
-from emjax.methods.inverse_hessian import InverseHessian
-from emjax.methods.line_search import dot
-from emjax.methods.needs import require_q
-from emjax.methods.space import flatten, unflatten
-from emjax.methods.square_roots import square_root_chart
+from emjax.methods.common import inverse_hessian
+from emjax.methods.common.accelerator import Accelerator, Course, Proposal, Visit
+from emjax.methods.common.inverse_hessian import InverseHessian
+from emjax.methods.common.line_search import dot
+from emjax.methods.common.needs import require_q
+from emjax.methods.common.space import flatten, unflatten
+from emjax.methods.common.square_roots import square_root_chart
 
 # EM hands over once a step gains less than this many nats an observation, within these many steps.
 _SLOW_GAIN = 0.01

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from emjax.core import numerics
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Params, Scalar
-from emjax.methods.accelerator import Accelerator, Proposal, Visit
-from emjax.methods.space import flatten, without_units
+from emjax.methods.common.accelerator import Accelerator, Proposal, Visit
+from emjax.methods.common.space import flatten, without_units
 
 _GROWTH = 4.0
 _DIP = 1.0  # How many nats a cycle may lose.

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax.core import numerics, parameters
-from emjax.core.chunks import chunk_rows, map_over_chunks, sum_over_chunks
-from emjax.core.data import Rows
+from emjax.core.data.containers import Rows
 from emjax.core.errors import Flaw, whole_number
 from emjax.core.model import Model, read_arguments
+from emjax.core.numerics.chunks import chunk_rows, map_over_chunks, sum_over_chunks
 from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
-from emjax.families.gaussian import Gaussian
-from emjax.models.components import EMPTY
+from emjax.families.gaussian.family import Gaussian
+from emjax.models.common.components import EMPTY
 from emjax.models.mixture import Mixture
 from emjax.models.starts.partition import partition_in_own_units, subsample
 from emjax.models.starts.recipes import NAMED, choose_recipe

@@ -6,32 +6,32 @@ import jax
 import jax.numpy as jnp
 
 from emjax.core import numerics, parameters
-from emjax.core.chunks import chunk_rows, map_over_chunks, sum_over_chunks
-from emjax.core.data import Rows, as_data, read_rows, to_device
+from emjax.core.data.containers import Rows, as_data, read_rows, to_device
+from emjax.core.data.table import Table
 from emjax.core.errors import COINCIDING, Flaw, whole_number
 from emjax.core.family import Family, Kernel
 from emjax.core.model import read_arguments, read_key
 from emjax.core.module import for_device
-from emjax.core.table import Table
+from emjax.core.numerics.chunks import chunk_rows, map_over_chunks, sum_over_chunks
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
-from emjax.models.components import (
+from emjax.models.common.components import (
     MixtureStats,
     effective_count,
     either,
     most_probable,
     obeying_labels,
 )
+from emjax.models.common.identifiability import mixture_flaws
+from emjax.models.common.nesting import Nestable
+from emjax.models.common.saddles import coinciding_on_rows
+from emjax.models.common.split_merge import best_moves
 from emjax.models.hmm import HMM
 from emjax.models.hmm.clusters import SequenceMixture
-from emjax.models.identifiability import mixture_flaws
-from emjax.models.nesting import Nestable
-from emjax.models.saddles import coinciding_on_rows
-from emjax.models.spectral.starts import spectral_start
-from emjax.models.split_merge import best_moves
 from emjax.models.starts import matching
 from emjax.models.starts.components import draw_clusters
 from emjax.models.starts.partition import subsample
 from emjax.models.starts.recipes import choose_recipe
+from emjax.models.starts.spectral import spectral_start
 
 
 class Mixture(Nestable):

@@ -2,7 +2,7 @@
 
 import textwrap
 
-from emjax.analysis.selection import CRITERIA, Selection
+from emjax.analysis.select import CRITERIA, Selection
 from emjax.plot import canvas
 from emjax.plot.canvas import BEST, FAILED, OTHER, Axes
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from emjax.core.data.table import Table
 from emjax.core.model import Model
 from emjax.core.result import Result
-from emjax.core.table import Table
 from emjax.core.types import Params
 from emjax.models.variational.model import Variational
 

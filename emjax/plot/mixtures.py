@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from emjax.core.data import Rows
+from emjax.core.data.containers import Rows
 from emjax.core.errors import DataError
 from emjax.core.model import read_arguments
 from emjax.core.module import for_device
 from emjax.core.result import Result
 from emjax.core.types import Array, Params
-from emjax.families.gaussian import Gaussian
-from emjax.families.linear_regression import LinearRegression
+from emjax.families.gaussian.family import Gaussian
+from emjax.families.regression.linear import LinearRegression
 from emjax.families.student_t import StudentT
 from emjax.models.kmeans import KMeans
 from emjax.models.mixture import Mixture

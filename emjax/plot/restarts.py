@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from emjax.core import describe
+from emjax.core.io import display
 from emjax.core.result import Result
 from emjax.core.status import Status
 from emjax.plot import canvas
@@ -55,7 +55,7 @@ def optima(result: Result, *, ax: Axes | None = None) -> Axes:
         ax: where to draw.
     """
     canvas.check_result(result)
-    found, statuses = describe.optima(result.restarts), np.asarray(result.restarts.status)
+    found, statuses = display.optima(result.restarts), np.asarray(result.restarts.status)
     bars: list[tuple[str, Any, str]] = [
         (f"{objective:.2f}", len(reached), OTHER if rank else BEST)
         for rank, (objective, reached) in enumerate(found[:_OPTIMA_SHOWN])

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from emjax.core.data.sequences import Sequences, read_sequences
 from emjax.core.result import Result
-from emjax.core.sequences import Sequences, read_sequences
 from emjax.core.types import Params
-from emjax.models.arguments import in_order
+from emjax.models.common.arguments import in_order
 from emjax.models.hmm import HMM
 from emjax.models.state_space import StateSpace
 from emjax.plot import canvas

@@ -9,7 +9,7 @@ from sklearn import mixture
 
 from emjax import priors
 from emjax.core.types import Params, Scalar, Stats
-from emjax.families.gaussian import Gaussian
+from emjax.families.gaussian.family import Gaussian
 from emjax.models.mixture import Mixture
 from emjax.models.variational.model import Variational
 from emjax.sklearn import fitting

@@ -12,7 +12,7 @@ from sklearn import exceptions
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
-from emjax.core.data import Data
+from emjax.core.data.containers import Data
 from emjax.core.errors import ConvergenceWarning, FitError, warn
 from emjax.core.model import Model
 from emjax.core.problem import Problem

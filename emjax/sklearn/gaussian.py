@@ -7,7 +7,7 @@ import numpy as np
 from sklearn import mixture
 
 from emjax.core.types import Params
-from emjax.families.gaussian import Gaussian
+from emjax.families.gaussian.family import Gaussian
 from emjax.models.mixture import Mixture
 from emjax.sklearn import fitting
 

@@ -10,10 +10,10 @@ import emjax as em
 from emjax.core.problem import pose
 from emjax.engine import loop
 from emjax.engine.executors.local import Executor, variants
-from emjax.engine.job import read_job
-from emjax.engine.pool import Pool
+from emjax.engine.finalize import judge
+from emjax.engine.options import read_job
+from emjax.engine.scheduler import Pool
 from emjax.engine.starts import draw
-from emjax.engine.verdict import judge
 from tests.contract.test_models import CASES
 
 # The other cases repeat these models and families in other forms.

@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 
 import emjax as em
-from emjax.analysis.audit import Step
-from emjax.analysis.check import random_starts
-from emjax.analysis.surface import Surface
-from emjax.core import codec, parameters, statistics
+from emjax.analysis.checking.audit import Step
+from emjax.analysis.checking.check import random_starts
+from emjax.analysis.local_objective import Surface
+from emjax.core import parameters
+from emjax.core.io import codec
+from emjax.core.numerics import moments
 from emjax.core.problem import pose
 
 CASES = [
@@ -87,7 +89,7 @@ def statistics_add_over_chunks(trial):
     parts = [problem.replace(data=jax.device_put(part)) for part in parts]
     a, b = (jax.device_get(Step.take(part, params)) for part in parts)
     whole = Step.take(problem, params)
-    total = statistics.scale(statistics.add(a.stats, b.stats), 1 / copies)
+    total = moments.scale(moments.add(a.stats, b.stats), 1 / copies)
     # Q must read no rows, so it is given the wrong ones.
     found = Surface.of_q(parts[0], whole.new, jax.device_put(total))
     expected = Surface.of_q(problem, whole.new, whole.stats)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import emjax as em
-from emjax.engine import limits
 from emjax.engine.executors.local import Executor
 from tests.compilations import compilations
 from tests.reference import REFERENCE
@@ -169,7 +168,7 @@ def test_blocks_shrink_to_the_memory(monkeypatch):
 
     expected = em.fit(Linkage(), LINKAGE_COUNTS, method=em.EM())
     monkeypatch.setattr(Executor, "advance", scarce)
-    monkeypatch.setattr(limits, "block_budget", lambda: 6000)
+    monkeypatch.setattr(memory, "block_budget", lambda: 6000)
     found = em.fit(Linkage(), LINKAGE_COUNTS, method=em.EM())
     assert 2 < sizes[0] < 16
     np.testing.assert_allclose(found.restarts.history, expected.restarts.history, rtol=1e-5)
@@ -179,7 +178,7 @@ def test_what_cannot_fit_is_refused_at_once(monkeypatch):
     with compilations() as compiled:
         with pytest.raises(ValueError, match="over the limit of"):
             em.fit(MIXTURE, FAITHFUL, restarts=10**9)
-        monkeypatch.setattr(limits, "device_memory", lambda: 100)
+        monkeypatch.setattr(memory, "device_memory", lambda: 100)
         with pytest.raises(ValueError, match="device's limit"):
             em.fit(MIXTURE, FAITHFUL)
     assert not any("advance" in name for name in compiled)

@@ -9,7 +9,7 @@ from scipy import stats
 
 import emjax as em
 from emjax.core.module import for_device
-from emjax.core.statistics import add
+from emjax.core.numerics.moments import add
 
 LETTERS = ["b", "a", None, "c", "a"]
 X = np.arange(4.0)

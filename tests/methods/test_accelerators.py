@@ -7,8 +7,8 @@ from scipy.stats import poisson
 import emjax as em
 from emjax.core.problem import pose
 from emjax.methods.anderson import _shrunk_fit
+from emjax.methods.common.space import confine
 from emjax.methods.default import default_method
-from emjax.methods.space import confine
 from tests.reference import REFERENCE
 from tests.user_models import TwoPoissons
 

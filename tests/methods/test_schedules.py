@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import emjax as em
 from emjax.core.problem import pose
-from emjax.methods.subsets import Subsets
+from emjax.methods.common.subsets import Subsets
 from tests.user_models import LINKAGE_COUNTS, Linkage, TwoPoissons
 
 COUNTS = np.random.default_rng(0).poisson(np.repeat([1.0, 5.0, 9.0], [40, 30, 33]))

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from sklearn.datasets import load_iris, load_wine
 
 import emjax as em
-from emjax.engine.ledger import Ledger
+from emjax.engine.state import Ledger
 
 FAITHFUL = em.datasets.load("faithful")
 WHOLE = np.round(FAITHFUL * [100, 1])

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import emjax as em
-from emjax.analysis.selection import Candidate, Selection
+from emjax.analysis.select import Candidate, Selection
 from tests.user_models import LINKAGE_COUNTS, Linkage
 
 # The first is no valid formula, so drawing it as one raises.

@@ -11,10 +11,10 @@ import pytest
 from jax.scipy.stats import norm
 
 import emjax as em
-from emjax.core.data import Rows
+from emjax.core.data.containers import Rows
+from emjax.core.data.table import Table
 from emjax.core.errors import Flaw
 from emjax.core.family import Kernel
-from emjax.core.table import Table
 from tests.release import interface
 from tests.release.calls import FOLDER, LENGTHS
 

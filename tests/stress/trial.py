@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import emjax as em
-from emjax.core import padding
+from emjax.core import parameters
 from tests.compilations import compilations
 from tests.stress import hardships
 from tests.stress.subjects import Subject
@@ -106,7 +106,7 @@ def fault_of_refusal(error, compiled):
 def fault_of_result(result, data, blurred):
     """``blurred`` says that the fit warned that its precision cannot hold the data."""
     restarts = jax.device_get(result.restarts)
-    params = padding.to_zero(result.params, result.model.constraints)
+    params = parameters.padding_to_zero(result.params, result.model.constraints)
     if not all(np.isfinite(a).all() for a in jax.tree.leaves((params, result.objective))):
         return "the result is not finite"
     if any(np.isnan(a).any() for a in (result.log_likelihood, restarts.history)):

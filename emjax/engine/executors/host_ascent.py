@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 
-from emjax.core import ascent, bfgs, numerics
+from emjax.core import numerics
+from emjax.core.optimize import ascent, bfgs
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Params, PyTree, Scalar
 from emjax.engine.executors.parts import Part

@@ -16,10 +16,10 @@ from emjax.core.problem import Problem
 from emjax.core.types import Params, PyTree
 from emjax.engine import loop, threads
 from emjax.engine.batches import size_of, to_host
-from emjax.engine.job import Job
-from emjax.engine.ledger import Block
+from emjax.engine.compilation import Effort, Program, program
 from emjax.engine.loop import Run
-from emjax.engine.programs import Effort, Program, program
+from emjax.engine.options import Job
+from emjax.engine.state import Block
 
 T = TypeVar("T")
 

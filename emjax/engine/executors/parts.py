@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax.core import numerics, statistics
-from emjax.core.data import Rows, to_device
+from emjax.core import numerics
+from emjax.core.data.containers import Rows, to_device
 from emjax.core.errors import DataError
 from emjax.core.model import Model
+from emjax.core.numerics import moments
 from emjax.core.problem import Problem, pose_bound
 from emjax.core.types import Array, Params, PyTree, Scalar, Stats
 from emjax.engine import batches
@@ -141,7 +142,7 @@ def add_summaries(a: Stats, b: Stats) -> Stats:
     """The summary of two pieces of data together."""
     shapes = [[np.shape(leaf) for leaf in jax.tree.leaves(summary)] for summary in (a, b)]
     try:
-        return statistics.add(a, b)
+        return moments.add(a, b)
     except ValueError as error:
         raise DataError(
             f"The pieces of the data do not fit together ({error}); their summaries have the "

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from emjax.core.data import as_data
+from emjax.core.data.containers import as_data
+from emjax.core.data.stream import Stream, slices
 from emjax.core.model import Model
 from emjax.core.problem import pose
-from emjax.core.stream import Stream, slices
 from emjax.engine.executors.local import Executor
 from emjax.engine.executors.reader import slab_rows
 from emjax.engine.executors.sharded import Sharded

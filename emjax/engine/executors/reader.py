@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from emjax.core.data import AlignedBatches, Data, as_data, to_device
+from emjax.core.data.containers import AlignedBatches, Data, as_data, to_device
+from emjax.core.data.stream import Stream
 from emjax.core.errors import DataError, one_data_warning
 from emjax.core.model import Model
-from emjax.core.stream import Stream
 from emjax.core.types import Array, PyTree
 from emjax.engine import batches, threads
 from emjax.engine.executors import parts

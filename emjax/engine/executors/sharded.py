@@ -11,21 +11,21 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from emjax.core import statistics
 from emjax.core.errors import DataError
 from emjax.core.method import Method
 from emjax.core.model import Model
+from emjax.core.numerics import moments
 from emjax.core.problem import Problem, pose
 from emjax.core.types import Array, Params, PyTree, Scalar, Stats
 from emjax.engine import batches, loop
 from emjax.engine.batches import to_host
+from emjax.engine.compilation import Program, program
 from emjax.engine.executors import parts, processes
 from emjax.engine.executors.local import SPAN, Executor, digest, variants
 from emjax.engine.executors.parts import Excerpt, Inventory, Part
-from emjax.engine.job import Job
-from emjax.engine.ledger import Block
 from emjax.engine.loop import Run
-from emjax.engine.programs import Program, program
+from emjax.engine.options import Job
+from emjax.engine.state import Block
 from emjax.engine.stopping import Rule
 
 T = TypeVar("T")
@@ -48,7 +48,7 @@ class Summed(Excerpt):
         def of_shard(data: Any, counted: Array) -> tuple[Stats, Scalar]:
             return Part(self.model, data, self.fixed, counted).e_step(params, **options)
 
-        return statistics.add_up(jax.vmap(of_shard)(self.shards, self.counted))
+        return moments.add_up(jax.vmap(of_shard)(self.shards, self.counted))
 
 
 class Sharded(Executor):

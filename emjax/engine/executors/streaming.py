@@ -9,22 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from emjax.core import numerics, statistics
+from emjax.core import numerics
+from emjax.core.data.stream import Stream
 from emjax.core.model import Model
 from emjax.core.module import attributes
-from emjax.core.stream import Stream
+from emjax.core.numerics import moments
 from emjax.core.types import Array, Params, PyTree, Scalar
 from emjax.engine import threads
 from emjax.engine.batches import to_host
+from emjax.engine.compilation import Program, program
 from emjax.engine.executors import replay
 from emjax.engine.executors.host_ascent import ascend_together
 from emjax.engine.executors.local import Executor, variants
 from emjax.engine.executors.parts import Part
 from emjax.engine.executors.reader import Reader
 from emjax.engine.executors.replay import Asking, Question, Streamed
-from emjax.engine.job import Job
-from emjax.engine.ledger import Block
-from emjax.engine.programs import Program, program
+from emjax.engine.options import Job
+from emjax.engine.state import Block
 
 
 class Request(NamedTuple):
@@ -177,4 +178,4 @@ def _update(part: Part, method: Any, n_rows: Scalar, state: PyTree) -> PyTree:
 
 
 _tick = jax.jit(replay.tick)
-_add = jax.jit(jax.vmap(statistics.add))
+_add = jax.jit(jax.vmap(moments.add))

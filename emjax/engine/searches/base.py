@@ -9,9 +9,9 @@ from emjax.core.model import Model
 from emjax.core.module import Module
 from emjax.core.problem import Problem
 from emjax.core.status import Status
+from emjax.engine.finalize import causes
 from emjax.engine.loop import RUNNING
-from emjax.engine.pool import RESEEDS, Pool
-from emjax.engine.verdict import causes
+from emjax.engine.scheduler import RESEEDS, Pool
 
 # A restart is taken to have at most this many times its recent gain still to come.
 _OPTIMISM = 3.0

@@ -6,7 +6,7 @@ from emjax.core.problem import Problem
 from emjax.core.status import Status
 from emjax.engine import batches
 from emjax.engine.loop import RUNNING
-from emjax.engine.pool import Pool
+from emjax.engine.scheduler import Pool
 from emjax.engine.searches.base import Search, prospect, soundness
 
 _FIRST_STAGE = 4

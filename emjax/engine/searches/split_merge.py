@@ -11,11 +11,10 @@ from emjax.core.model import Model
 from emjax.core.problem import Problem
 from emjax.core.types import Key, Params
 from emjax.engine import batches
-from emjax.engine.errands import Call
-from emjax.engine.ledger import Block
-from emjax.engine.pool import Pool
-from emjax.engine.programs import program
+from emjax.engine.compilation import program
+from emjax.engine.scheduler import Call, Pool
 from emjax.engine.searches.base import Search, prospect, soundness
+from emjax.engine.state import Block
 
 # A move is given up after the first of these numbers of E-steps if it has no prospect of
 # overtaking its restart's best fit, and after the second if it has not done so.

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax.core import linalg, numerics
-from emjax.core.chunks import chunk_rows, sum_over_chunks
-from emjax.core.data import Rows
+from emjax.core import numerics
+from emjax.core.data.containers import Rows
+from emjax.core.numerics import linalg
+from emjax.core.numerics.chunks import chunk_rows, sum_over_chunks
 from emjax.core.types import Array, Key, Params
 from emjax.models.factor_analysis.noise import DiagonalNoise
 

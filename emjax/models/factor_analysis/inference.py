@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import block_diag
 
-from emjax.core import linalg, numerics
-from emjax.core.chunks import chunk_rows, sum_over_chunks
-from emjax.core.data import Rows
-from emjax.core.numerics import LOG_2PI
+from emjax.core import numerics
+from emjax.core.data.containers import Rows
+from emjax.core.numerics import LOG_2PI, linalg
+from emjax.core.numerics.chunks import chunk_rows, sum_over_chunks
 from emjax.core.types import Array, Scalar
 from emjax.models.factor_analysis.regressions import Regressions, apply_by_column
 

@@ -6,18 +6,18 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from emjax.core import linalg, numerics, parameters
-from emjax.core.chunks import map_over_chunks
-from emjax.core.data import Rows, to_device
+from emjax.core import numerics, parameters
+from emjax.core.data.columns import Columns
+from emjax.core.data.containers import Rows, to_device
+from emjax.core.data.screening import warn_of_findings
+from emjax.core.data.table import Table
 from emjax.core.errors import DataError, Flaw, whole_number
 from emjax.core.model import Model, read_arguments, read_key
-from emjax.core.numerics import LOG_2PI
-from emjax.core.screening import warn_of_findings
-from emjax.core.survey import Columns
-from emjax.core.table import Table
+from emjax.core.numerics import LOG_2PI, linalg
+from emjax.core.numerics.chunks import map_over_chunks
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
-from emjax.models.arguments import as_given, read_table, refuse_extras
-from emjax.models.census import Census
+from emjax.models.common.arguments import as_given, read_table, refuse_extras
+from emjax.models.common.data_summary import Census
 from emjax.models.factor_analysis import axes
 from emjax.models.factor_analysis.inference import Factors, Loadings
 from emjax.models.factor_analysis.noise import NOISES, DiagonalNoise

@@ -4,8 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from emjax.core import linalg, numerics
-from emjax.core.statistics import Statistic
+from emjax.core import numerics
+from emjax.core.numerics import linalg
+from emjax.core.numerics.moments import Statistic
 from emjax.core.types import Array
 
 

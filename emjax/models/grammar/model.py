@@ -8,13 +8,13 @@ import numpy as np
 
 from emjax.constraints import positive, simplex
 from emjax.core import numerics, parameters
-from emjax.core.chunks import map_over_chunks, sum_over_chunks
+from emjax.core.data.packing import Lanes, SequenceModel
 from emjax.core.errors import DataError, whole_number
-from emjax.core.lanes import Lanes, SequenceModel
 from emjax.core.model import read_arguments, read_key
+from emjax.core.numerics.chunks import map_over_chunks, sum_over_chunks
 from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
 from emjax.families.categorical import Categorical
-from emjax.models import probabilities
+from emjax.models.common import probabilities
 from emjax.models.grammar import inside, trees
 from emjax.models.grammar.sentences import read_sentences
 

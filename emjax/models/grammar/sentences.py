@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from emjax.core import numerics
-from emjax.core.data import as_data
+from emjax.core.data.containers import as_data
+from emjax.core.data.packing import Lanes
+from emjax.core.data.sequences import Sequences, read_sequences
 from emjax.core.errors import DataError
-from emjax.core.lanes import Lanes
-from emjax.core.sequences import Sequences, read_sequences
 
 
 def read_sentences(data: Any) -> Sequences:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 
 from emjax.core import numerics
 from emjax.core.types import Array
+from emjax.models.common.probabilities import underflow_floor
 from emjax.models.hmm.segments import relative
-from emjax.models.probabilities import underflow_floor
 
 # Up to this many states, arithmetic that XLA fuses beats a matrix product a step.
 _FUSED_STATES = 12

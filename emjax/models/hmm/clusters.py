@@ -6,24 +6,24 @@ import jax
 import jax.numpy as jnp
 
 from emjax.core import numerics, parameters
-from emjax.core.data import Data, Rows, as_data, read_rows
+from emjax.core.data.containers import Data, Rows, as_data, read_rows
+from emjax.core.data.packing import Lanes
+from emjax.core.data.sequences import Sequences, check_one_each, read_sequences
 from emjax.core.errors import COINCIDING, DataError, Flaw, whole_number
-from emjax.core.lanes import Lanes
-from emjax.core.sequences import Sequences, check_one_each, read_sequences
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
-from emjax.models.census import Census
-from emjax.models.components import (
+from emjax.models.common.components import (
     MixtureStats,
     effective_count,
     either,
     most_probable,
     obeying_labels,
 )
+from emjax.models.common.data_summary import Census
+from emjax.models.common.saddles import coinciding
 from emjax.models.hmm import inference
 from emjax.models.hmm.model import HMM
 from emjax.models.hmm.reading import SequenceComponents
 from emjax.models.hmm.segments import relative
-from emjax.models.saddles import coinciding
 from emjax.models.starts import matching
 from emjax.models.starts.partition import partition, subsample
 from emjax.models.starts.recipes import choose_recipe

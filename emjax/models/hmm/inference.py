@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from emjax.core import linalg, numerics
-from emjax.core.data import Rows
+from emjax.core import numerics
+from emjax.core.data.containers import Rows
+from emjax.core.data.packing import Lanes
 from emjax.core.family import Kernel
-from emjax.core.lanes import Lanes
+from emjax.core.numerics import linalg
 from emjax.core.types import Array, Params
-from emjax.models.components import obeying_labels
+from emjax.models.common.components import obeying_labels
 from emjax.models.hmm.chains import Chain
 from emjax.models.hmm.segments import Grid
 from emjax.models.hmm.sweep import Sweep, sweep

@@ -7,24 +7,24 @@ import jax.numpy as jnp
 from jax import lax
 
 from emjax.core import numerics, parameters
-from emjax.core.chunks import sum_over_chunks
-from emjax.core.data import Rows
+from emjax.core.data.containers import Rows
+from emjax.core.data.packing import Lanes
+from emjax.core.data.sequences import Sequences, read_sequences
 from emjax.core.errors import COINCIDING, DataError, Flaw, whole_number
 from emjax.core.family import Family, Kernel
-from emjax.core.lanes import Lanes
-from emjax.core.sequences import Sequences, read_sequences
+from emjax.core.numerics.chunks import sum_over_chunks
 from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
-from emjax.models.census import Census
-from emjax.models.components import effective_count, either
+from emjax.models.common.components import effective_count, either
+from emjax.models.common.data_summary import Census
+from emjax.models.common.nesting import Nestable
+from emjax.models.common.saddles import coinciding_on_rows, move_alike
 from emjax.models.hmm import inference, starts
 from emjax.models.hmm.chains import Chain, LogChain, ScaledChain
 from emjax.models.hmm.reading import SequenceComponents
-from emjax.models.nesting import Nestable
-from emjax.models.saddles import coinciding_on_rows, move_alike
-from emjax.models.spectral.starts import spectral_start
 from emjax.models.starts.components import draw_clusters
 from emjax.models.starts.partition import subsample
 from emjax.models.starts.recipes import choose_recipe
+from emjax.models.starts.spectral import spectral_start
 
 
 class HMMStats(NamedTuple):

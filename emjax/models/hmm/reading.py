@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from emjax.core.data import Rows
-from emjax.core.lanes import Lanes, SequenceModel, pack
+from emjax.core.data.containers import Rows
+from emjax.core.data.packing import Lanes, SequenceModel, pack
+from emjax.core.data.sequences import Sequences, first_steps
+from emjax.core.data.table import Table
 from emjax.core.model import read_arguments, read_key
 from emjax.core.module import for_device
-from emjax.core.sequences import Sequences, first_steps
-from emjax.core.table import Table
 from emjax.core.types import Array, Key, Params
-from emjax.models.components import ComponentModel
+from emjax.models.common.components import ComponentModel
 
 
 class SequenceComponents(ComponentModel, SequenceModel):

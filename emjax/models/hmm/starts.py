@@ -6,9 +6,9 @@ from jax import lax
 
 from emjax.constraints import simplex
 from emjax.core import numerics
-from emjax.core.data import Rows
+from emjax.core.data.containers import Rows
+from emjax.core.data.packing import Lanes
 from emjax.core.family import Family
-from emjax.core.lanes import Lanes
 from emjax.core.types import Array, Fixed, Key, Params
 from emjax.models.starts import matching
 from emjax.models.starts.components import Clusters

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from emjax.core import numerics
+from emjax.core.data.screening import Screening
+from emjax.core.data.table import Table
 from emjax.core.errors import DataError
-from emjax.core.screening import Screening
-from emjax.core.statistics import Statistic
-from emjax.core.table import Table
+from emjax.core.numerics.moments import Statistic
 from emjax.core.types import Array
 
 _MOST_LEVELS = 30

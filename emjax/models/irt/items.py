@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from emjax import constraints
-from emjax.core import linalg, numerics
+from emjax.core import numerics
+from emjax.core.numerics import linalg
 from emjax.core.types import Array, PyTree, Scalar
 
 _MOST_STEPS = 25

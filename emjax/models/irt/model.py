@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax import constraints
-from emjax.core import numerics, padding, parameters
-from emjax.core.chunks import chunk_rows, map_over_chunks, sum_over_chunks
-from emjax.core.data import Rows, to_device
+from emjax.core import numerics, parameters
+from emjax.core.data.containers import Rows, to_device
+from emjax.core.data.screening import warn_of_findings
 from emjax.core.errors import DataError, Flaw, whole_number
 from emjax.core.model import Model, as_floats, read_arguments, read_key
 from emjax.core.module import for_device
-from emjax.core.screening import warn_of_findings
-from emjax.core.stationary import with_derivative
+from emjax.core.numerics.chunks import chunk_rows, map_over_chunks, sum_over_chunks
+from emjax.core.optimize.implicit import with_derivative
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
-from emjax.models.arguments import as_given, read_table, refuse_extras
+from emjax.models.common.arguments import as_given, read_table, refuse_extras
 from emjax.models.irt import items
 from emjax.models.irt.answers import Answers, encode_binary, encode_scores
 from emjax.models.irt.items import Item
@@ -95,7 +95,7 @@ class IRT(Model):
         free = dict.fromkeys(("discrimination", "difficulty"), constraints.real)
         if self.sizes:
             exists = np.arange(1, max(2, *self.sizes)) < np.array(self.sizes)[:, None]
-            free["difficulty"] = padding.Padded(exists)
+            free["difficulty"] = parameters.Padded(exists)
         return free | special.get(self.kind, {})
 
     @property

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from emjax.core import linalg, numerics
-from emjax.core.data import Data
+from emjax.core import numerics
+from emjax.core.data.containers import Data
 from emjax.core.errors import whole_number
+from emjax.core.numerics import linalg
 from emjax.core.types import Array, Key, PyTree, Scalar
 from emjax.models.latent.variable import Joint, Variable, observed
 

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 
 from emjax.constraints import Constraint
 from emjax.core import numerics
-from emjax.core.data import Data, as_arrays, as_data, read_rows, to_device
+from emjax.core.data.containers import Data, as_arrays, as_data, read_rows, to_device
+from emjax.core.data.names import match_frames, matched_names
+from emjax.core.data.screening import Screening, warn_of_findings
+from emjax.core.data.table import Table
 from emjax.core.errors import DataError, Flaw
 from emjax.core.model import as_floats, read_arguments
-from emjax.core.names import match_frames, matched_names
 from emjax.core.problem import accepts
-from emjax.core.screening import Screening, warn_of_findings
-from emjax.core.table import Table
 from emjax.core.types import Array, Fixed, Key, Params, PyTree, Scalar, Stats
-from emjax.models.arguments import CovariateModel
+from emjax.models.common.arguments import CovariateModel
 from emjax.models.latent.variable import Discrete, Joint, Variable, observed
 
 SPIKE = Flaw(

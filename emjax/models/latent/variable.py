@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from emjax.core import numerics
-from emjax.core.data import Data
+from emjax.core.data.containers import Data
 from emjax.core.errors import whole_number
 from emjax.core.module import Module
 from emjax.core.types import Array, PyTree, Scalar, Stats
-from emjax.models.components import most_probable
+from emjax.models.common.components import most_probable
 
 #: log p(row, z) at given parameters. A row is one entry of `observed`.
 Joint = Callable[[PyTree, Array], Scalar]

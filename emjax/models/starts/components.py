@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from emjax.core.data import Rows
+from emjax.core.data.containers import Rows
 from emjax.core.family import Family
 from emjax.core.types import Array, Fixed, Key, Params
 from emjax.models.starts import matching

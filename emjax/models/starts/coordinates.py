@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from emjax.core import linalg, numerics
+from emjax.core import numerics
+from emjax.core.numerics import linalg
 from emjax.core.types import Array
 from emjax.models.starts.recipes import Recipe
 

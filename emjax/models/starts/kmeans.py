@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from emjax.core import numerics
-from emjax.core.data import Rows
+from emjax.core.data.containers import Rows
 from emjax.core.types import Array
 from emjax.models.starts.recipes import Recipe
 

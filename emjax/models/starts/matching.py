@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from emjax.core import numerics, parameters
-from emjax.core.data import Rows
+from emjax.core.data.containers import Rows
 from emjax.core.family import Family
 from emjax.core.types import Array, Fixed, Params
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from emjax.core import numerics
-from emjax.core.data import Rows
+from emjax.core.data.containers import Rows
 from emjax.core.types import Array, Key
 from emjax.models.starts import coordinates
 from emjax.models.starts.kmeans import k_means, means, n_candidates, squared_distances

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from emjax.core import linalg, numerics
-from emjax.core.lanes import Lanes
+from emjax.core import numerics
+from emjax.core.data.packing import Lanes
+from emjax.core.numerics import linalg
 from emjax.core.types import Array, Params, Scalar
 from emjax.models.state_space import kalman
 from emjax.models.state_space.gains import Gains, compute_gains, parts_of_unknowns

@@ -16,8 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import block_diag
 
-from emjax.core import linalg
-from emjax.core.numerics import LOG_2PI
+from emjax.core.numerics import LOG_2PI, linalg
 from emjax.core.types import Array, Params
 
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from emjax.core import linalg, numerics
+from emjax.core import numerics
+from emjax.core.numerics import linalg
 from emjax.core.types import Array, Params, PyTree
 from emjax.models.state_space.gains import Gains, Response, compute_gains, parts_of_unknowns
 

@@ -10,15 +10,16 @@ import numpy as np
 from jax import lax
 
 from emjax import constraints
-from emjax.core import linalg, numerics, parameters
+from emjax.core import numerics, parameters
+from emjax.core.data.columns import Columns, check_width
+from emjax.core.data.packing import Lanes, SequenceModel, place
+from emjax.core.data.screening import Screening, warn_of_findings
+from emjax.core.data.sequences import Sequences, read_lengths, read_sequences
 from emjax.core.errors import USE_FLOAT64, DataError, Flaw, whole_number
-from emjax.core.lanes import Lanes, SequenceModel, place
 from emjax.core.model import read_arguments, read_key
-from emjax.core.screening import Screening, warn_of_findings
-from emjax.core.sequences import Sequences, read_lengths, read_sequences
-from emjax.core.survey import Columns, check_width
+from emjax.core.numerics import linalg
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
-from emjax.models.arguments import as_described, in_order, read_shaped, refuse_extras
+from emjax.models.common.arguments import as_described, in_order, read_shaped, refuse_extras
 from emjax.models.state_space import expectations, kalman
 from emjax.models.state_space.expectations import Regressions
 from emjax.models.state_space.gains import compute_gains, parts_of_unknowns

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax.core import linalg, numerics
-from emjax.core.lanes import Lanes
-from emjax.core.numerics import matmul
+from emjax.core import numerics
+from emjax.core.data.packing import Lanes
+from emjax.core.numerics import linalg, matmul
 from emjax.core.types import Array, Fixed, Key, Params
 from emjax.models.state_space.kalman import sandwich
 

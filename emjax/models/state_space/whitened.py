@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from emjax.core import linalg, numerics
-from emjax.core.numerics import matmul
-from emjax.core.statistics import Statistic
+from emjax.core import numerics
+from emjax.core.numerics import linalg, matmul
+from emjax.core.numerics.moments import Statistic
 from emjax.core.types import Array, Scalar
-from emjax.models.residuals import Residuals
+from emjax.models.common.residuals import Residuals
 
 
 class Basis(NamedTuple):

@@ -10,13 +10,13 @@ from jax.scipy.special import gammaln
 
 from emjax import constraints
 from emjax.core import numerics, parameters
-from emjax.core.data import as_data, read_rows, to_device
+from emjax.core.data.containers import as_data, read_rows, to_device
+from emjax.core.data.table import Table, read_array
 from emjax.core.errors import DataError, whole_number
 from emjax.core.model import Model, read_key
 from emjax.core.module import Module
-from emjax.core.table import Table, read_array
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
-from emjax.models.arguments import read_shaped, refuse_extras
+from emjax.models.common.arguments import read_shaped, refuse_extras
 from emjax.models.tomography.systems import read_system
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 
 from emjax.core import numerics
-from emjax.core.data import to_device
+from emjax.core.data.containers import to_device
+from emjax.core.data.table import read_array
 from emjax.core.errors import whole_number
-from emjax.core.table import read_array
 from emjax.core.types import Array
 from emjax.models.tomography.systems import System
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax.core import numerics
-from emjax.core.data import to_device
+from emjax.core.data.containers import to_device
+from emjax.core.data.table import read_array
 from emjax.core.module import Module
-from emjax.core.table import read_array
 from emjax.core.types import Array
 
 # A sparse matrix is stored with rows of equal length unless that takes this many times the room.

@@ -13,9 +13,9 @@ from emjax.constraints import positive, real
 from emjax.core import numerics
 from emjax.core.module import Module
 from emjax.core.types import Array, Params, Scalar
-from emjax.families import divergences
-from emjax.families.covariance import Layout
-from emjax.families.wishart import Wishart
+from emjax.families.common import divergences
+from emjax.families.gaussian.covariance import Layout
+from emjax.families.gaussian.prior import Wishart
 
 
 class Conjugate(Module):

@@ -13,7 +13,7 @@ from emjax.core.model import Model, as_floats, read_arguments
 from emjax.core.module import for_device
 from emjax.core.problem import supported
 from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
-from emjax.models.components import ComponentModel
+from emjax.models.common.components import ComponentModel
 from emjax.models.variational import parts
 from emjax.models.variational.conjugates import Conjugate
 from emjax.models.variational.shifted import Shifted

@@ -9,10 +9,10 @@ from emjax.core.types import Stats
 from emjax.families.bernoulli import Bernoulli
 from emjax.families.categorical import Categorical
 from emjax.families.exponential import Exponential
-from emjax.families.gaussian import Gaussian
+from emjax.families.gaussian.family import Gaussian
 from emjax.families.multinomial import Multinomial
 from emjax.families.poisson import Poisson
-from emjax.models.components import ComponentModel
+from emjax.models.common.components import ComponentModel
 from emjax.models.variational import conjugates
 from emjax.models.variational.conjugates import Conjugate
 

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from emjax.core import linalg
-from emjax.core.data import Rows
+from emjax.core.data.containers import Rows
+from emjax.core.data.table import Table
 from emjax.core.family import Family, Kernel
-from emjax.core.table import Table
+from emjax.core.numerics import linalg
 from emjax.core.types import Array, Key, Params
 from emjax.models.variational.conjugates import Conjugate
 

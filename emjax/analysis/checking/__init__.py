@@ -1,0 +1,1 @@
+"""`check`, which tests the algebra of a model by automatic differentiation."""

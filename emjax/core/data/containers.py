@@ -1,0 +1,243 @@
+"""Observations and what goes with them: as given (`Data`), and validated (`Rows`)."""
+
+from collections.abc import Iterable, Iterator, Sized
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from emjax.core import numerics
+from emjax.core.data.names import Match, Names, column_names, is_frame, take_columns
+from emjax.core.data.table import Table, read_array
+from emjax.core.errors import DataError
+from emjax.core.types import PyTree
+
+_FIELDS = ("values", "weights", "labels", "covariates", "lengths")
+
+
+@jax.tree_util.register_pytree_node_class
+class Data:
+    """Observations together with their weights, labels, covariates or lengths.
+
+    Args:
+        values: an array, data frame or nested list with one row an observation.
+        weights: ``(n,)``, how many times each row counts.
+        labels: ``(n,)``, each row's known component or state, or -1 where unknown.
+        covariates: ``(n, p)``, the predictors of a regression.
+        lengths: ``(b,)``, cuts ``values`` into that many sequences.
+    """
+
+    def __init__(
+        self,
+        values: Any,
+        *,
+        weights: Any = None,
+        labels: Any = None,
+        covariates: Any = None,
+        lengths: Any = None,
+    ) -> None:
+        self.values = values
+        self.weights = weights
+        self.labels = labels
+        self.covariates = covariates
+        self.lengths = lengths
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        if unknown := changes.keys() - vars(self).keys():
+            raise TypeError(f"{type(self).__name__} has no field {unknown.pop()!r}.")
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self) | changes)
+        return copy
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        static = tuple(item for item in vars(self).items() if item[0] not in _FIELDS)
+        return [getattr(self, name) for name in _FIELDS], static
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Any) -> Self:
+        self = object.__new__(cls)
+        vars(self).update(zip(_FIELDS, children, strict=True), **dict(static))
+        return self
+
+    def __repr__(self) -> str:
+        given = {name: value for name in _FIELDS if (value := getattr(self, name)) is not None}
+        shapes = [f"{name}={getattr(value, 'shape', '...')}" for name, value in given.items()]
+        return f"{type(self).__name__}({', '.join(shapes)})"
+
+
+@jax.tree_util.register_pytree_node_class
+class Rows(Data):
+    """Validated data: float ``values (n, d)``, and ``weights (n,)`` always present.
+
+    Attributes:
+        missing: whether any value is NaN; None where tracing hides that. It is static, so complete
+            data compiles none of the code for missing values.
+    """
+
+    def __init__(self, values: Any, *, missing: bool | None, **fields: Any) -> None:
+        super().__init__(values, **fields)
+        self.missing = missing
+
+    def holding(self, values: Any) -> "Rows":
+        """These rows with other ``values (n, d)``."""
+        missing = None if numerics.is_traced(values) else bool(np.isnan(np.asarray(values).min()))
+        return self.replace(values=values, missing=missing)
+
+
+class AlignedBatches:
+    """Batches whose frames have the columns of the first batch's, in the same order.
+
+    It can be iterated many times, and reports each kind of mismatch once.
+    """
+
+    def __init__(self, batches: Iterable[Any]) -> None:
+        self._batches = batches
+        self._expected: dict[str, Names] = {}
+        self._reported: set[tuple[object, ...]] = set()
+
+    def __iter__(self) -> Iterator[Any]:
+        for number, batch in enumerate(self._batches):
+            values = self._align(as_data(batch).values, "data", number)
+            if isinstance(batch, Data):
+                covariates = self._align(batch.covariates, "covariates", number)
+                yield batch.replace(values=values, covariates=covariates)
+            else:
+                yield values
+
+    def _align(self, values: Any, argument: str, number: int) -> Any:
+        if not (names := column_names(values)):
+            return values
+        expected = self._expected.setdefault(argument, names)
+        match = Match.of(names, expected)
+        if match.absent or (argument, match.renamed, match.extra) not in self._reported:
+            match.report(f"{argument} of batch {number}", "the stream began with")
+            self._reported.add((argument, match.renamed, match.extra))
+        return take_columns(values, match.positions, expected)
+
+
+def as_data(data: Any) -> Data:
+    """``data`` as a `Data`."""
+    return data if isinstance(data, Data) else Data(data)
+
+
+def read_rows(data: Data, n: int, n_labels: int | None = None) -> Rows:
+    """Validate all that goes with ``n`` rows of values, which `Rows.holding` then adds.
+
+    ``n_labels`` is how many labels there are, or None for a model that takes none. Arrays stay on
+    the host.
+    """
+    if data.lengths is not None:
+        raise DataError("lengths is only for models of sequences; this model's rows stand alone.")
+    return Rows(
+        None,
+        weights=read_weights(data.weights, n),
+        labels=_read_labels(data.labels, n, n_labels),
+        covariates=_read_covariates(data.covariates, n),
+        missing=None,
+    )
+
+
+def read_weights(weights: Any, n: int) -> Any:
+    """Validated frequencies ``(n,)``; ones if none were given."""
+    if weights is None:
+        return np.ones(n, numerics.float_dtype())
+    table = _read_companion(weights, "weights", n, single=True)
+    values = table.numeric()
+    table.refuse(~(values >= 0), "a frequency of zero or more")
+    if not numerics.is_traced(values) and not values.any():
+        raise DataError("weights are all zero, which leaves no rows.")
+    return values[:, 0]
+
+
+def to_device(tree: PyTree) -> PyTree:
+    """Host arrays as JAX arrays, with floats in the working precision. Compiles nothing."""
+
+    def convert(leaf: Any) -> Any:
+        array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        is_float = jnp.issubdtype(array.dtype, np.floating)
+        dtype = numerics.float_dtype() if is_float else array.dtype.newbyteorder("=")
+        return array if array.dtype == dtype else array.astype(dtype)
+
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = list(map(convert, leaves))
+    on_host = [a for a in arrays if not isinstance(a, jax.Array)]
+    moved = iter(on_host and jax.device_put(on_host))  # One call is much cheaper than several.
+    return jax.tree.unflatten(
+        structure, [a if isinstance(a, jax.Array) else next(moved) for a in arrays]
+    )
+
+
+def as_arrays(data: PyTree) -> PyTree:
+    """``data`` in the structure that it was given, with lists of numbers and frames as arrays."""
+
+    def is_array_like(node: Any) -> bool:
+        if not isinstance(node, list | tuple) or hasattr(node, "_fields"):
+            return False
+        # A tuple of arrays is a structure, as in (x, y); a list of equal arrays is a stack.
+        if isinstance(node, tuple) and not all(map(np.isscalar, node)):
+            return False
+        if any(isinstance(item, dict | Data) for item in node):
+            return False
+        return (
+            len(
+                {
+                    len(item) if getattr(item, "ndim", isinstance(item, Sized)) else None
+                    for item in node
+                }
+            )
+            <= 1
+        )
+
+    def convert(leaf: Any) -> Any:
+        if numerics.is_traced(leaf):
+            return jnp.asarray(leaf)
+        array = read_array(leaf, "data")
+        if array.size == 0:
+            raise DataError(f"data has no rows: its shape is {array.shape}.")
+        cells = array.reshape(len(array) if array.ndim else 1, -1)
+        Table(cells, leaf.columns if is_frame(leaf) else None, "data").numeric()
+        original = np.asarray(leaf)
+        if original.dtype.kind not in "biu" or np.isnan(array).any():
+            return array
+        # Integers may be indices, so they stay integers, unless JAX's would overflow.
+        return original if np.abs(array).max() < 2**31 else array
+
+    return to_device(jax.tree.map(convert, data, is_leaf=is_array_like))
+
+
+def _read_companion(values: Any, argument: str, n: int, *, single: bool = False) -> Table:
+    table = Table.read(values, argument)
+    if table.shape[0] != n or (single and table.shape[1] != 1):
+        expected = f"({n},)" if single else f"({n}, p)"
+        raise DataError(
+            f"{argument} has shape {np.shape(values)}; expected {expected}, to match the data's "
+            f"{n} rows."
+        )
+    return table
+
+
+def _read_labels(labels: Any, n: int, n_labels: int | None) -> Any:
+    if labels is None:
+        return None
+    if n_labels is None:
+        raise DataError("labels were given, but this model has no components or states to label.")
+    table = _read_companion(labels, "labels", n, single=True)
+    values = table.numeric()
+    xp = numerics.namespace(values)
+    values = xp.where(xp.isnan(values), -1, values)
+    table.refuse(
+        (values < -1) | (values >= n_labels) | (values % 1 != 0),
+        f"a whole number from 0 to {n_labels - 1}, or -1 where unknown",
+    )
+    return values[:, 0].astype(np.int32)
+
+
+def _read_covariates(covariates: Any, n: int) -> Any:
+    if covariates is None:
+        return None
+    table = _read_companion(covariates, "covariates", n)
+    values = table.numeric()
+    table.refuse(values != values, "a number: covariates cannot be missing. Drop or fill the row")
+    return values

@@ -1,0 +1,231 @@
+"""The one reader of sequence data, in every form that users give it."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+
+from emjax.core import numerics
+from emjax.core.data.containers import Data, Rows, as_data, read_rows, read_weights, to_device
+from emjax.core.data.names import Match, is_frame
+from emjax.core.data.packing import Lanes, mark_starts, pack, place
+from emjax.core.data.table import Table, read_array
+from emjax.core.errors import DataError
+
+Form = Literal["flat", "stacked", "list"]
+
+_LONGEST_WORD = 20
+
+
+class Sequences(NamedTuple):
+    """Validated sequences, one after another. Arrays stay on the host unless they are traced.
+
+    Attributes:
+        table: all ``n`` steps.
+        rows: all that goes with them. Each step has the weight of its sequence.
+        lengths: ``(b,)``.
+        form: whether the user gave one array of steps, an array ``(b, t, d)``, or a list.
+    """
+
+    table: Table
+    rows: Rows
+    lengths: Any
+    form: Form
+
+    def lanes(self, values: Any) -> Lanes:
+        """The prepared data, given the table's validated ``values (n, d)``."""
+        return to_device(pack(self.rows.holding(values), self.lengths))
+
+    def unweighted(self) -> "Sequences":
+        """These sequences with weights of one, for inferring what lies hidden in each."""
+        return self._replace(
+            rows=self.rows.replace(weights=read_weights(None, self.table.shape[0]))
+        )
+
+    def for_steps(self, values: Any) -> Any:
+        """Each sequence's entry of ``values (b,)``, for each of its steps."""
+        starts = mark_starts(self.lengths, self.table.shape[0])
+        return numerics.namespace(values, starts).take(values, starts.cumsum() - 1)
+
+    def at_ends(self, steps: Any) -> Any:
+        """The entries of ``steps (n, ...)`` for each sequence's last step, ``(b, ...)``."""
+        ends = self.lengths.cumsum() - 1
+        return numerics.namespace(steps, ends).take(steps, ends, axis=0)
+
+    def unpack(self, array: Any) -> Any:
+        """An ``array (b, t, ...)`` that is laid out as the lanes are, as ``(n, ...)``."""
+        places, (b, t) = place(self.lengths, self.table.shape[0])
+        array = array if numerics.is_traced(array) else np.asarray(array)
+        return array.reshape(b * t, *array.shape[2:])[places]
+
+    def arrange(self, steps: Any) -> Any:
+        """An array ``steps (n, ...)`` in the form in which the sequences were given."""
+        steps = steps if numerics.is_traced(steps) else np.asarray(steps)
+        if self.form == "list":
+            return numerics.namespace(steps).split(steps, np.cumsum(self.lengths)[:-1])
+        if self.form == "stacked":
+            return steps.reshape(len(self.lengths), -1, *steps.shape[1:])
+        return steps
+
+
+def read_sequences(data: Any, n_labels: int | None = None) -> Sequences:
+    """Validate the data of a sequence model.
+
+    An array ``(t,)`` or ``(t, d)``, a frame or a string is one sequence. An array ``(b, t, d)`` or
+    a list is several, and ``lengths`` cuts one array into several. Weights are one a sequence.
+    Labels and covariates are one a step, arranged as the values are or all in one array.
+
+    Args:
+        data: what the user gave. `Lanes` are read as one sequence a lane, which serves to
+            summarise their steps.
+        n_labels: how many labels there are, or None for a model that takes none.
+    """
+    if isinstance(data, Lanes):
+        rows, (b, t) = data.rows(), data.starts.shape
+        rows = rows if numerics.is_traced(rows) else jax.device_get(rows)
+        return Sequences(Table.read(rows.values), rows, np.full(b, t), "stacked")
+    data = as_data(data)
+    table, lengths, form = _read_values(data.values, cut=data.lengths is not None)
+    n = table.shape[0]
+    labels = _join(data.labels, "labels", lengths, form)
+    covariates = _join(data.covariates, "covariates", lengths, form)
+    rows = read_rows(Data(None, labels=labels, covariates=covariates), n, n_labels)
+    if data.lengths is not None:
+        if len(lengths) > 1:
+            raise DataError(
+                f"lengths cuts one array into sequences, but data already holds {len(lengths)}. "
+                "Leave lengths out; for padded sequences, pass a list of arrays without padding."
+            )
+        lengths, form = read_lengths(data.lengths, n), "flat"
+    sequences = Sequences(table, rows, lengths, form)
+    if data.weights is None:
+        return sequences
+    check_one_each("weights", data.weights, len(lengths))
+    weights = sequences.for_steps(read_weights(data.weights, len(lengths)))
+    return sequences._replace(rows=rows.replace(weights=weights))
+
+
+def check_one_each(argument: str, values: Any, b: int) -> None:
+    """Refuse ``values`` unless there is one for each of ``b`` sequences."""
+    if (found := len(list(values)) if np.iterable(values) else 1) != b:
+        raise DataError(
+            f"{argument} has {found} entries; expected {b}, one for each whole sequence."
+        )
+
+
+def read_lengths(lengths: Any, n: int) -> Any:
+    """Validated ``lengths (b,)`` of sequences that have ``n`` steps in all."""
+    if numerics.is_traced(lengths):
+        return jax.numpy.asarray(lengths, int)
+    table = Table.read(lengths, "lengths")
+    values = table.numeric()
+    table.refuse(~(values >= 1) | (values % 1 != 0), "a whole number of at least 1")
+    if values.shape[1] != 1:
+        raise DataError(f"lengths has shape {values.shape}; expected (b,), one for each sequence.")
+    values = values[:, 0].astype(np.int64)
+    if values.sum() != n:
+        raise DataError(f"lengths add up to {values.sum()}, but there are {n} steps.")
+    return values
+
+
+def first_steps(lengths: Any, n: int) -> Any:
+    """Which of ``n`` steps begin a sequence, given a user's ``lengths`` or None for just one."""
+    return mark_starts(np.array([n]) if lengths is None else read_lengths(lengths, n), n)
+
+
+def _read_values(values: Any, *, cut: bool) -> tuple[Table, np.ndarray, Form]:
+    """All steps as one table, the sequences' lengths, and the form in which they came."""
+    if isinstance(values, str):
+        values = np.array(list(values))
+    if not cut and _is_several(values):
+        _refuse_ambiguous(values)
+        return *_concatenate(values, "data"), "list"
+    if not is_frame(values) and not isinstance(values, Table):
+        values = read_array(values, "data")
+        if values.ndim > 3:
+            raise DataError(
+                f"data has shape {values.shape}; expected (t,) or (t, d) for one sequence, or "
+                "(b, t, d) for several."
+            )
+        if values.ndim == 3:
+            b, t, d = values.shape
+            return Table.read(values.reshape(b * t, d)), np.full(b, t), "stacked"
+    table = Table.read(values)
+    return table, np.array([table.shape[0]]), "flat"
+
+
+def _is_several(values: Any) -> bool:
+    """Whether ``values`` is a collection of sequences, as opposed to an array of steps."""
+
+    def is_sequence(item: Any) -> bool:
+        return isinstance(item, list | tuple) or len(getattr(item, "shape", ())) > 0
+
+    if isinstance(values, list | tuple):
+        if all(isinstance(item, str) for item in values):
+            return any(len(item) > 1 for item in values)
+    elif getattr(values, "dtype", None) != np.dtype(object) or len(values.shape) != 1:
+        return False
+    return is_sequence(next(iter(values), None))
+
+
+def _refuse_ambiguous(values: Any) -> None:
+    """Refuse lists that could as well be the steps of one sequence."""
+    if all(isinstance(item, list | tuple) for item in values):
+        b, t = len(values), len(first := next(iter(values)))
+        if t and all(len(item) == t for item in values) and np.ndim(first[0]) == 0:
+            raise DataError(
+                f"data is a list of {b} lists of {t} values, which can mean two things. For one "
+                f"sequence of {b} steps, pass np.array(data). For {b} sequences of {t} steps, "
+                "pass [np.array(s) for s in data]."
+            )
+    if all(isinstance(item, str) for item in values):
+        words = set(values)
+        letters = set("".join(words))
+        few = len(words) < min(len(values), max(len(values) / 4, len(letters) / 2))
+        if few and len(words) > 1 and max(map(len, words)) <= _LONGEST_WORD:
+            raise DataError(
+                f"data is a list of {len(values)} short strings, only {len(words)} of them "
+                "different, which can mean two things. For one sequence of words, pass "
+                "np.array(data). For sequences of letters, pass [np.array(list(s)) for s in data]."
+            )
+
+
+def _concatenate(items: Any, argument: str) -> tuple[Table, np.ndarray]:
+    """The steps of several sequences as one table, and their lengths."""
+    tables: list[Table] = []
+    for i, item in enumerate(items):
+        table = Table.read(list(item) if isinstance(item, str) else item, f"{argument}[{i}]")
+        first = tables[0] if tables else table
+        if table.names and first.names and table.names != first.names:
+            match = Match.of(table.names, first.names)
+            if match.absent or match.renamed or match.extra:
+                raise DataError(
+                    f"{table.argument} has the columns {list(table.names)}; expected those of "
+                    f"{first.argument}, {list(first.names)}."
+                )
+            table = table.select(match.positions)
+        if table.shape[1] != first.shape[1]:
+            raise DataError(
+                f"{table.argument} has shape {table.shape} and {first.argument} has shape "
+                f"{first.shape}. Every sequence needs the same columns, with one row a step."
+            )
+        tables.append(table)
+    parts = [table.cells for table in tables]
+    cells = numerics.namespace(parts).concatenate(parts)
+    if cells.dtype == object:  # Numeric parts marked their gaps with NaN, and objects need None.
+        cells = read_array(cells, argument)
+    return Table(cells, tables[0].names, argument), np.array([len(part) for part in parts])
+
+
+def _join(values: Any, argument: str, lengths: np.ndarray, form: Form) -> Any:
+    """What goes with each step, with one row a step however it was arranged."""
+    if values is None or form == "flat" or is_frame(values):
+        return values
+    if getattr(values, "shape", ())[:2] == (len(lengths), lengths[0]) and np.ptp(lengths) == 0:
+        return read_array(values, argument).reshape(lengths.sum(), -1)
+    if not _is_several(values) or len(values) != len(lengths):
+        return values
+    table, found = _concatenate(values, argument)
+    for i in np.flatnonzero(found != lengths):
+        raise DataError(f"{argument}[{i}] has {found[i]} steps, but data[{i}] has {lengths[i]}.")
+    return table

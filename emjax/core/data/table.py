@@ -1,0 +1,201 @@
+"""The one reader of users' arrays, data frames and nested lists."""
+
+import math
+import numbers
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from emjax.core import numerics
+from emjax.core.data.names import Match, is_frame
+from emjax.core.errors import USE_FLOAT64, DataError
+
+
+class Table:
+    """Rows and columns as the user gave them, before anything is assumed of their type.
+
+    Attributes:
+        cells: ``(n, d)``; floats with NaN where missing if every column is numeric, and otherwise
+            objects with None where missing.
+        names: the columns' names, or None.
+        argument: what to call the table in a message.
+    """
+
+    def __init__(self, cells: Any, names: Sequence[Hashable] | None, argument: str) -> None:
+        self.cells = cells
+        self.names = None if names is None else tuple(names)
+        self.argument = argument
+
+    @classmethod
+    def read(cls, values: Any, argument: str = "data") -> "Table":
+        """Read anything with one row an observation; ``(n,)`` means ``(n, 1)``."""
+        if isinstance(values, Table):
+            return values
+        cells = read_array(values, argument)
+        if cells.ndim not in (1, 2):
+            found = f"has shape {cells.shape}" if cells.ndim else f"is a {type(values).__name__}"
+            raise DataError(
+                f"{argument} {found}; expected (n,) or (n, d), with one row an observation."
+            )
+        if 0 in cells.shape:
+            empty = "columns" if len(cells) else "rows"
+            raise DataError(f"{argument} has no {empty}: its shape is {cells.shape}.")
+        names = list(values.columns) if is_frame(values) else None
+        return cls(cells.reshape(len(cells), -1), names, argument)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+        return self.cells.shape
+
+    def describe(self, column: int) -> str:
+        """How a message refers to a column."""
+        return f"column {column if self.names is None else repr(self.names[column])}"
+
+    def select(self, columns: Sequence[int]) -> "Table":
+        """Some columns, by position. Messages still call them what they were."""
+        names = [j if self.names is None else self.names[j] for j in columns]
+        return Table(self.cells[:, list(columns)], names, self.argument)
+
+    def aligned(
+        self, trained: Sequence[Hashable] | None, used: Sequence[int] | None = None
+    ) -> "Table":
+        """With the columns named ``trained``, in that order. Any mismatch is reported.
+
+        A table without names is taken to hold those columns if it is as wide. ``used`` is as in
+        `Match.of`.
+        """
+        if not trained or self.names == tuple(trained):
+            return self
+        if self.names is None:
+            fits = self.shape[1] == len(trained)
+            return Table(self.cells, trained, self.argument) if fits else self
+        match = Match.of(self.names, tuple(trained), used)
+        match.report(f"{self.argument} of shape {self.shape}" if match.absent else self.argument)
+        return self.select(match.positions)
+
+    def numeric(self) -> Any:
+        """The cells as floats ``(n, d)`` with NaN where missing, or a ``DataError``."""
+        cells = self.cells
+        if numerics.is_traced(cells):
+            return cells
+        if cells.dtype == object:
+            is_number = np.frompyfunc(_is_number_or_missing, 1, 1)(cells).astype(bool)
+            if not is_number.all():
+                self.refuse_words()
+                self.refuse(~is_number, "a number. Convert the column to numbers, or leave it out")
+            cells = cells.astype(np.float64)
+        largest = np.finfo(numerics.float_dtype()).max
+        if not -largest <= cells.min() <= cells.max() <= largest:
+            self.refuse(np.isinf(cells), "a finite number. Use NaN for a missing value")
+            self.refuse(np.abs(cells) > largest, f"a number that float32 holds; {USE_FLOAT64}")
+        return cells
+
+    def refuse_words(self) -> None:
+        """Raise a ``DataError`` about the first cell that is not a number even when read as one.
+
+        One such cell makes a file's reader keep its whole column as text. The other cells of that
+        column are then not numbers either, but showing one of them would not help.
+        """
+
+        def is_word(cell: object) -> bool:
+            return not (spells_number(cell) or _is_number_or_missing(cell))
+
+        self.refuse(
+            np.frompyfunc(is_word, 1, 1)(self.cells).astype(bool),
+            "a number. Make the cell NaN if it is missing, drop the row if it is a header or a "
+            "total, or leave the column out",
+        )
+
+    def refuse(self, wrong: Any, expected: str) -> None:
+        """Raise a ``DataError`` about the first cell marked in ``wrong (n, d)``, if any."""
+        if numerics.is_traced(wrong) or not np.any(wrong):
+            return
+        row, column = np.unravel_index(np.argmax(wrong), wrong.shape)
+        value = self.cells[row, column]
+        shown = value.item() if isinstance(value, np.number | np.str_) else value
+        raise DataError(
+            f"{self.argument} has {shown!r} in row {row}, {self.describe(int(column))}; "
+            f"expected {expected}."
+        )
+
+
+def spells_number(cell: object) -> bool:
+    """Whether ``cell`` is text that reads as a finite number."""
+    try:
+        return isinstance(cell, str) and math.isfinite(float(cell))
+    except ValueError:
+        return False
+
+
+def read_array(values: Any, argument: str) -> Any:
+    """An array of any shape: floats with NaN for missing if all is numeric, else objects.
+
+    The result may share memory with ``values``, so it must never be written to.
+    """
+    if numerics.is_traced(values):
+        return jax.numpy.asarray(values, dtype=numerics.float_dtype())
+    if is_frame(values) and _has_one_numeric_dtype(values):
+        # Going column by column would take many seconds for a very wide frame.
+        values = np.ascontiguousarray(values.to_numpy())
+    if is_frame(values):
+        columns = values.get_columns() if hasattr(values, "get_columns") else None
+        columns = columns or [values.iloc[:, j] for j in range(values.shape[1])]
+        if not columns:
+            return np.empty(values.shape)
+        return np.stack([read_array(column, argument) for column in columns], axis=1)
+    if hasattr(values, "toarray"):
+        values = values.toarray()
+    if isinstance(values, np.ma.MaskedArray):
+        return _blank(read_array(values.data, argument), np.ma.getmaskarray(values))
+    array = _as_numpy(values, argument)
+    if array.dtype.kind in "biuf" or jax.numpy.issubdtype(array.dtype, np.floating):
+        return array if array.dtype == np.float32 else array.astype(np.float64, copy=False)
+    if array.dtype.kind in "mM":
+        array = array.astype(str)
+    cells = array.astype(object)
+    cells = _blank(cells, np.asarray(np.frompyfunc(_is_missing, 1, 1)(cells), dtype=bool))
+    return cells.astype(np.float64) if all(map(_is_number_or_missing, cells.flat)) else cells
+
+
+def _has_one_numeric_dtype(frame: Any) -> bool:
+    dtypes = set(frame.dtypes)
+    return len(dtypes) == 1 and isinstance(dtype := dtypes.pop(), np.dtype) and dtype.kind in "biuf"
+
+
+def _as_numpy(values: Any, argument: str) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except DataError:
+        raise
+    except ValueError:
+        lengths = [len(row) if hasattr(row, "__len__") else 1 for row in values]
+        row = next((i for i, length in enumerate(lengths) if length != lengths[0]), 0)
+        raise DataError(
+            f"{argument} is ragged: row 0 has {lengths[0]} values and row {row} has "
+            f"{lengths[row]}. Give every row the same shape, with NaN for a missing value."
+        ) from None
+    if array.dtype.names:
+        return np.stack([read_array(array[name], argument) for name in array.dtype.names], axis=-1)
+    # NumPy turns the numbers of a list into text if any of its items is text.
+    if array.dtype.kind in "US" and isinstance(values, list | tuple):
+        return np.asarray(values, dtype=object)
+    return array
+
+
+def _blank(cells: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    blank: Any = None if cells.dtype == object else np.nan
+    return np.where(missing, blank, cells)
+
+
+def _is_missing(value: Any) -> bool:
+    if isinstance(value, float | np.floating):
+        return bool(np.isnan(value))
+    return value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant")
+
+
+def _is_number_or_missing(value: Any) -> bool:
+    is_real = isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex)
+    return value is None or is_real

@@ -1,0 +1,1 @@
+"""Maximisation where no closed form exists, and derivatives of a maximum."""

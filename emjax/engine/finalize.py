@@ -1,0 +1,170 @@
+"""Judges restarts that have ended, and makes a `Result` of them. Works on the host and traced."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from emjax.core import numerics, parameters
+from emjax.core.errors import FitError, Flaw, fatal, warn
+from emjax.core.model import template
+from emjax.core.module import Module
+from emjax.core.numerics.shapes import shapes_of
+from emjax.core.problem import Problem
+from emjax.core.result import Restarts, Result
+from emjax.core.status import Status
+from emjax.core.types import Array, Params, Scalar
+from emjax.engine.loop import Run
+from emjax.engine.options import Job
+
+# Default fits end within about this many nats of their optimum.
+_RESOLUTION = 0.01
+
+
+class Verdict(NamedTuple):
+    """A restart as it will be reported. Fields are as in `Restarts` and `Result`."""
+
+    params: Params
+    status: Array
+    flaws: Array
+    resolution: Scalar
+    n_parameters: Array
+    n_observations: Scalar
+
+
+def judge(problem: Problem, runs: Run, *, reorder: bool) -> Verdict:
+    """Look for collapse in a batch of restarts, and put their components in order."""
+    model, data = problem.model, problem.data
+
+    def one(run: Run) -> Verdict:
+        # It is the step that failed that shows a collapse, unless it left only NaN to look at.
+        examined = numerics.select(numerics.all_finite(run.latest), run.latest, run.params)
+        found = model.flaws(examined, data, problem.fixed)
+        flaws = jnp.array(list(found.values()), bool)
+        params = model.canonical(run.params, data) if reorder else run.params
+        return Verdict(
+            params=parameters.padding_to_nan(params, model.constraints),
+            status=jnp.where(
+                (flaws & fatal(found)).any(), jnp.int32(Status.DEGENERATE), run.status
+            ),
+            flaws=flaws,
+            resolution=_RESOLUTION + 16 * problem.rounding(run.params, run.objective),
+            n_parameters=jnp.asarray(model.n_parameters(run.params, problem.fixed), jnp.int32),
+            n_observations=problem.n_observations(),
+        )
+
+    return jax.vmap(one)(runs)
+
+
+def causes(problem: Problem) -> tuple[Flaw, ...]:
+    """What the columns of `Verdict.flaws` mean."""
+    return shapes_of(_causes, problem, template(problem.model, problem.data)).causes
+
+
+def best_restart(restarts: Restarts) -> Array:
+    """The highest objective among the soundest restarts."""
+    status, objective = restarts.status, restarts.objective
+    flaws = restarts.flaws & fatal(restarts.causes)
+    xp = numerics.namespace(status, objective)
+    failed = (status == Status.DECREASED) | (status == Status.NON_FINITE)
+    rank = 1 * (status == Status.PRUNED) + 2 * failed + 3 * flaws.sum(axis=1)
+    rank = xp.where(xp.isfinite(objective), rank, rank.max() + 1)
+    return xp.where(rank == rank.min(), objective, -xp.inf).argmax()
+
+
+def assemble(job: Job, runs: Run, verdicts: Verdict, history: Any, n_reseeds: Any) -> Result:
+    """The result of judged restarts."""
+    restarts = Restarts(
+        params=verdicts.params,
+        log_likelihood=runs.log_likelihood,
+        objective=runs.objective,
+        status=verdicts.status,
+        n_iter=runs.n_iter,
+        n_evaluations=runs.n_evaluations,
+        flaws=verdicts.flaws,
+        causes=causes(job.problem),
+        resolution=verdicts.resolution,
+        history=history,
+        n_reseeds=n_reseeds,
+    )
+    best = best_restart(restarts)
+    winner = jax.tree.map(lambda leaf: leaf[best, ...], verdicts)
+    return Result(
+        model=job.model,
+        method=job.method,
+        fixed=job.problem.fixed or None,
+        params=winner.params,
+        log_likelihood=runs.log_likelihood[best, ...],
+        objective=runs.objective[best, ...],
+        status=winner.status,
+        n_iter=runs.n_iter[best, ...],
+        history=restarts.history[best],
+        n_parameters=winner.n_parameters,
+        n_observations=winner.n_observations,
+        restarts=restarts,
+    )
+
+
+class _Causes(Module):
+    """Carries static values out of a trace."""
+
+    causes: tuple[Flaw, ...]
+
+
+def _causes(problem: Problem, params: Params) -> _Causes:
+    return _Causes(tuple(problem.model.flaws(params, problem.data, problem.fixed)))
+
+
+# The one warning, or the error, with which a fit that went wrong ends.
+
+
+_CHECK = "em.check(model, data) finds mistakes in a model's steps"
+
+
+def complain(job: Job, result: Result) -> None:
+    """Raise if no restart is finite, and warn once if the best is not a sound optimum."""
+    restarts, status = result.restarts, Status(int(result.status))
+    total = len(restarts)
+
+    def share(status: Status) -> str:
+        return f"{np.count_nonzero(restarts.status == status)} of {total} restarts"
+
+    flaws = restarts.flaws[best_restart(restarts)]
+    found = [flaw for flaw, present in zip(restarts.causes, flaws, strict=True) if present]
+    causes = "; ".join(flaw.cause for flaw in found)
+    if not np.isfinite(result.objective):
+        reason = f"At the start, {causes}. {found[0].cure}" if found else _CHECK
+        raise FitError(
+            f"The objective is not finite at any of the {total} starts: the data is impossible "
+            f"under them, or the model gives NaN. Look at init and fixed. {reason}."
+        )
+    if (restarts.status == Status.INTERRUPTED).any():
+        warn(f"Interrupted, with {share(Status.INTERRUPTED)} unfinished. This is the best so far.")
+    elif status == Status.DEGENERATE:
+        found = [flaw for flaw in found if flaw.fatal]
+        categories = [flaw.category for flaw in found]
+        category = max(categories, key=lambda category: len(category.__mro__))
+        # One collapse shows in several ways, and the first one's cure serves, unless float32 is
+        # among the causes.
+        cures = dict.fromkeys([found[0].cure, found[categories.index(category)].cure])
+        signs = "; ".join(flaw.cause for flaw in found)
+        message = f"Every restart collapsed, so the likelihood means little: {signs}."
+        warn(f"{message} {'. '.join(cures)}.", category)
+    elif (restarts.status == Status.DECREASED).any():
+        warn(
+            f"The objective fell by more than rounding in {share(Status.DECREASED)}, which kept "
+            f"their last good parameters. A correct EM step never lowers it; {_CHECK}."
+        )
+    elif status == Status.NON_FINITE:
+        warn(
+            f"A step gave NaN or infinity in {share(status)}, and this is the best point before "
+            f"that. {_CHECK}."
+        )
+    elif found:
+        warn(" ".join(f"In the best fit, {flaw.cause}. {flaw.cure}." for flaw in found))
+    elif status == Status.MAX_ITER and job.rule.tol > 0:
+        warn(
+            f"The best restart had not converged after max_iter={job.max_iter} iterations. "
+            "Raise max_iter or tol, or go on from init=result.params."
+        )

@@ -1,0 +1,1 @@
+"""Families in which a response depends on covariates."""

@@ -1,0 +1,1 @@
+"""Normal regressions whose response is censored or truncated at some limits."""

@@ -1,0 +1,328 @@
+"""What models that choose between components of one family have in common."""
+
+import contextlib
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from emjax.constraints import simplex
+from emjax.core import numerics, parameters
+from emjax.core.data.containers import Data, Rows, read_rows, to_device
+from emjax.core.data.screening import warn_of_findings
+from emjax.core.data.table import Table
+from emjax.core.errors import DataError, Flaw, whole_number
+from emjax.core.family import Family
+from emjax.core.model import as_floats, read_params
+from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
+from emjax.families.common.exponential_family import NO_MODE
+from emjax.families.product import Product
+from emjax.models.common import probabilities
+from emjax.models.common.arguments import CovariateModel, as_given
+from emjax.models.common.data_summary import Census
+from emjax.models.starts.recipes import NAMED
+from emjax.models.starts.spectral import check_spectral
+
+_PREFIX = "component."
+
+EMPTY = Flaw("a component is empty", "Use fewer components, or other starts")
+
+
+class MixtureStats(NamedTuple):
+    """Each component's expected number of rows ``(k,)``, and the family's statistics."""
+
+    counts: Array
+    family: Stats
+
+
+class ComponentModel(CovariateModel):
+    """A model whose rows each come from one of ``n_components`` members of ``family``.
+
+    Its own parameters are probabilities. Its statistics are a named tuple of the expected counts
+    for each of those, in order, and then the family's statistics as ``family``.
+
+    Attributes:
+        own: the names of the model's own parameters. A parameter of the family that has one of
+            these names takes the prefix ``"component."``.
+        prior: on the model's own parameters.
+        columns: the names of the training data's columns, once bound to a data frame.
+    """
+
+    own: ClassVar[tuple[str, ...]]
+    host_only = ("columns", "covariate_names")
+    strategies = (*NAMED, "spectral")
+    independent_rows = True
+
+    def __init__(self, family: Family, n_components: int, prior: Any = None) -> None:
+        if not isinstance(family, Family):
+            raise TypeError(f"family must be an em.Family such as em.Gaussian(), not {family!r}.")
+        self.family = family
+        self.n_components = n_components
+        self.prior = probabilities.read_prior(prior, (n_components,) * len(self.own))
+        self.columns: tuple[Any, ...] | None = None
+
+    @property
+    def constraints(self) -> dict[str, Any]:
+        return dict.fromkeys(self.own, simplex) | self.from_family(self.family.constraints)
+
+    @property
+    def additive(self) -> bool:
+        return self.family.additive
+
+    @property
+    def monotone(self) -> bool:
+        return self.family.monotone
+
+    @property
+    def partial_m_step(self) -> tuple[str, ...]:
+        return tuple(self.from_family(dict.fromkeys(self.family.partial_m_step)))
+
+    def of_family(self, params: Params) -> Params:
+        """The family's part of some parameters, under the family's names."""
+        return {
+            name.removeprefix(_PREFIX) if self._is_taken(name) else name: value
+            for name, value in params.items()
+            if name not in self.own
+        }
+
+    def from_family(self, params: Params) -> Params:
+        """The family's parameters under the model's names."""
+        return {_PREFIX * self._is_taken(name) + name: value for name, value in params.items()}
+
+    def _is_taken(self, name: str) -> bool:
+        return name.replace(_PREFIX, "") in self.own
+
+    # Q and the M-step.
+
+    def q(self, params: Params, stats: Any, data: Any) -> Scalar:
+        total = self.family.expected_log_prob(self.of_family(params), stats.family, self.rows(data))
+        for name, counts in zip(self.own, stats, strict=False):
+            total += numerics.weigh(counts, numerics.safe_log(params[name])).sum()
+        return total
+
+    def m_step(
+        self, params: Params, stats: Any, data: Any, *, fixed: Fixed | None = None
+    ) -> Params:
+        fixed = fixed or {}
+        own = {
+            name: probabilities.maximize(counts, params[name], self.prior, fixed.get(name))
+            for name, counts in zip(self.own, stats, strict=False)
+        }
+        family = self.family.maximize(
+            self.of_family(params), stats.family, self.rows(data), self.of_family(fixed)
+        )
+        return own | self.from_family(family)
+
+    def log_prior(self, params: Params) -> Scalar:
+        own = sum(probabilities.log_prior(params[name], self.prior) for name in self.own)
+        return own + self.family.total_log_prior(self.of_family(params))
+
+    # The data.
+
+    def read(self, data: Any) -> tuple[Table, Rows]:
+        """The values as an aligned table, and the rest as rows, both validated."""
+        raise NotImplementedError
+
+    def rows(self, data: Any) -> Any:
+        """The data as the family's M-step takes it."""
+        return self.prepare(data)
+
+    def align(self, table: Table, covariates: Any) -> Table:
+        """``table`` in the training data's order of columns, if it comes with what it needs."""
+        if (covariates is not None) != self.family.takes_covariates:
+            needs = "needs" if self.family.takes_covariates else "takes no"
+            raise DataError(f"{self.family!r} {needs} em.Data(values, covariates=...).")
+        if self._product and table.names:
+            self._product.check_names(table)
+        return table.aligned(self.columns, self._used_columns)
+
+    def as_given(self, values: Any, data: Any) -> Any:
+        """Decoded ``values (n, d)`` with their columns in the order that ``data`` has them."""
+        return as_given(values, data, self.columns, self._used_columns)
+
+    @property
+    def _product(self) -> Product | None:
+        """The innermost family if it is a `Product`, which may read only some of the columns."""
+        if isinstance(self.family, ComponentModel):
+            return self.family._product
+        return self.family if isinstance(self.family, Product) else None
+
+    @property
+    def _used_columns(self) -> tuple[int, ...] | None:
+        """The positions in the training data of the columns that a bound `Product` reads."""
+        placement = self._product and self._product.placement
+        return placement.positions if placement else None
+
+    def summarize(self, data: Any) -> tuple[Census, Stats]:
+        table, rows = self.read(data)
+        survey, covariates = self.family.survey(table, rows), self.covariate_table(data, rows)
+        used = self._product.locate_columns(table) if self._product else None
+        return Census.of(table, rows, self.n_components, covariates, used), survey
+
+    def adapt(self, summary: tuple[Census, Stats]) -> Self:
+        census, survey = summary
+        n, d = census.n_rows, census.n_columns
+        if n < d and (n < 2 * self.n_components or (n <= 10 and d >= 100)):
+            raise DataError(
+                f"data has shape {(n, d)}: {n} observations of {d} values each, too few to fit. "
+                f"Rows are observations; if {(d, n)} was meant, transpose it."
+            )
+        self.check_size(census)
+        family = self.family.tailor(survey, self.n_components)
+        warn_of_findings(census.screening, census.covariates)
+        covariate_names = census.covariates and census.covariates.names
+        return self.replace(family=family, columns=census.names, covariate_names=covariate_names)
+
+    def check_size(self, census: Census) -> None:
+        """Refuse data too poor to tell this many components apart."""
+        found = census.n_rows if census.distinct is None else len(census.distinct)
+        if found < self.n_components:
+            raise DataError(
+                f"data has {found} distinct row{'s' * (found != 1)}, fewer than "
+                f"n_components={self.n_components}. Use fewer components."
+            )
+
+    # Starts.
+
+    def check_strategy(self, strategy: str, data: Any) -> None:
+        if strategy == "spectral":
+            check_spectral(self, data)
+
+    # Using a fit.
+
+    def read_sample_arguments(
+        self, params: Params, n: int, covariates: Any, lengths: Any = None
+    ) -> tuple[Params, Rows]:
+        """The door of ``sample``: parameters as arrays, and ``n`` rows that lack only values."""
+        if (covariates is not None) != self.family.takes_covariates:
+            needs = "needs" if self.family.takes_covariates else "takes no"
+            raise DataError(f"To sample, {self.family!r} {needs} covariates.")
+        data = self.match_covariates(Data(None, covariates=covariates, lengths=lengths))
+        rows = read_rows(data, whole_number("n", n))
+        # Axes of length 1 may be left out. No data says how wide a row is, so try one column.
+        with contextlib.suppress(ValueError):
+            params = read_params(self, params, self.one_column(rows))
+        k, given = self.n_components, parameters.as_dict(params)
+        like = {name: np.empty((k,) * (i + 1)) for i, name in enumerate(self.own)}
+        for name in like.keys() - given.keys():
+            raise ValueError(f"params lacks {name}.")
+        own = {name: given[name] for name in like}
+        given |= parameters.read_values("params", own, like, self.constraints)
+        for name, value in self.of_family(given).items():
+            if name not in self.family.shared and np.shape(value)[:1] != (k,):
+                raise ValueError(
+                    f"params[{name!r}] has shape {np.shape(value)}; expected {k} entries along "
+                    "its first axis, one for each component."
+                )
+        return as_floats({name: jnp.asarray(v) for name, v in given.items()}), to_device(rows)
+
+    def one_column(self, rows: Rows) -> Any:
+        """Prepared data of one column to go with ``rows``, for the shapes that it implies."""
+        return rows.holding(np.zeros((len(rows.weights), 1), numerics.float_dtype()))
+
+    def draw_rows(
+        self, params: Params, key: Key, components: Array, covariates: Array | None
+    ) -> Array:
+        """One random row from each of ``components (n,)``."""
+        family, params = self.family, self.of_family(params)
+
+        def draw(key: Key, component: Array, covariates: Array | None) -> Array:
+            one = family.pick(params, component)
+            return family.draw(one, key, **family.with_covariates(covariates))
+
+        inputs = jax.random.split(key, len(components)), components, covariates
+        return jax.lax.map(lambda row: draw(*row), inputs, batch_size=1024)
+
+    def fill_rows(self, params: Params, rows: Rows, posterior: Array) -> Array:
+        """The values ``(n, d)`` with missing cells filled in, given the ``posterior (k, n)``."""
+        if rows.missing is False:
+            return rows.values
+        # A row that no component can produce has a posterior of zeros, which would fill in zeros.
+        posterior = jnp.where(posterior.any(axis=0), posterior, self.shares(params)[:, None])
+        guesses = self.family.fill(self.of_family(params), rows, posterior)
+        return jnp.where(jnp.isnan(rows.values), guesses, rows.values)
+
+    # Judging a fit.
+
+    def shares(self, params: Params) -> Array:
+        """About what share of the rows each component holds, ``(k,)``, from ``params`` alone."""
+        raise NotImplementedError
+
+    def n_parameters(self, params: Params, fixed: Fixed | None = None) -> Any:
+        own = {name: params[name] for name in self.own}
+        family = self.family.n_free(self.of_family(params), self.of_family(fixed or {}))
+        return parameters.count_free(own, fixed, self.constraints) + family
+
+    def component_flaws(self, params: Params, counts: Array, fixed: Fixed) -> dict[Flaw, Array]:
+        """The flaws of components that hold ``counts (k,)`` rows each."""
+        return either(
+            {EMPTY: (counts < 1e-2).any()},
+            {} if self.prior is None else {NO_MODE: self.log_prior(params) == jnp.inf},
+            self.family.collapses(self.of_family(params), counts, self.of_family(fixed)),
+        )
+
+    def family_runaways(self, params: Params, rows: Rows, fixed: Fixed) -> dict[Flaw, Array]:
+        """The family's estimates that are on their way to infinity."""
+        return self.family.runaways(self.of_family(params), rows, self.of_family(fixed))
+
+    def rounding(self, params: Params, data: Any) -> Scalar:
+        return self.n_observations(data) * self.mean_rounding(params)
+
+    def mean_rounding(self, params: Params) -> Scalar:
+        """`Model.rounding` for an average row."""
+        return (self.shares(params) * self.family.row_rounding(self.of_family(params))).sum()
+
+    def permute(self, params: Params, order: Array) -> Params:
+        """The same distribution, with component ``order[j]`` in place ``j``."""
+        own = {name: params[name][jnp.ix_(*[order] * params[name].ndim)] for name in self.own}
+        return own | self.from_family(self.family.pick(self.of_family(params), order))
+
+    def canonical(self, params: Params, data: Any) -> Params:
+        return params if self.rows(data).labels is not None else self.in_order(params)
+
+    def in_order(self, params: Params) -> Params:
+        """The same distribution with ascending components, and theirs in turn."""
+        family, theirs = self.family, self.of_family(params)
+        if isinstance(family, ComponentModel):
+            theirs = jax.vmap(family.in_order)(theirs)
+            params = params | self.from_family(theirs)
+        names = [name for name in theirs if name not in family.shared]
+        # A prior that differs between components gives each an identity.
+        if not (names and family.exchangeable and probabilities.is_symmetric(self.prior)):
+            return params
+        default = next((name for name in ("mean", "loc", "mu") if name in names), names[0])
+        location = theirs[family.location or default].reshape(self.n_components, -1)
+        return self.permute(params, jnp.argsort(location[:, 0]))
+
+    def shortcut(self) -> Self | None:
+        family = self.family.shortcut()
+        return None if family is None else self.replace(family=family)
+
+
+def obeying_labels(logs: Array, rows: Rows) -> Array:
+    """Log probabilities ``(k, n)`` in which a row's label rules out the other components."""
+    if rows.labels is None:
+        return logs
+    allowed = (rows.labels < 0) | (rows.labels == jnp.arange(len(logs))[:, None])
+    return jnp.where(allowed, logs, -jnp.inf)
+
+
+@jax.jit
+def most_probable(posterior: Array) -> Array:
+    """The label of each row of ``posterior (n, k)``; -1 where no component can produce the row."""
+    return jnp.where((posterior > 0).any(axis=1), posterior.argmax(axis=1), -1)
+
+
+def effective_count(weights: Array) -> Scalar:
+    """The number of rows. Weights that were scaled down, say to sum to 1, still stand for them."""
+    return jnp.maximum(weights.sum(), (weights > 0).sum())
+
+
+def either(*findings: dict[Flaw, Array]) -> dict[Flaw, Array]:
+    """The flaws that any of several ``findings`` has, for any member of a batch."""
+    flaws: dict[Flaw, Array] = {}
+    for finding in findings:
+        for flaw, found in finding.items():
+            flaws[flaw] = flaws.get(flaw, False) | found.any()
+    return flaws

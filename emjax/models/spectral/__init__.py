@@ -1,1 +1,0 @@
-"""Starts by the method of moments: ``init="spectral"``."""
