@@ -9,12 +9,12 @@ import numpy as np
 from emjax.analysis.units import Units
 from emjax.core import numerics, parameters
 from emjax.core.data.containers import Data, as_data
-from emjax.core.data.packing import Lanes
+from emjax.core.data.packing import PackedSequences
 from emjax.core.data.sequences import read_sequences
 from emjax.core.errors import warn, whole_number
 from emjax.core.method import Method
 from emjax.core.model import Model, read_key, read_params
-from emjax.core.problem import Problem, pose_same_columns
+from emjax.core.problem import Problem, make_problem_for_same_columns
 from emjax.core.status import MEANING, Status
 from emjax.core.types import Array, Key, Params
 from emjax.engine import loop
@@ -50,7 +50,7 @@ def bootstrap(
         with a warning.
     """
     n, key = whole_number("n", n), read_key(key)
-    bound, problem = pose_same_columns(model, data, fixed)
+    bound, problem = make_problem_for_same_columns(model, data, fixed)
     params = read_params(problem.model, params, problem.data)
     job = read_job(bound, problem, init=params)
     params = parameters.impose(params, problem.fixed, bound.constraints)
@@ -85,7 +85,7 @@ def _replicator(
 ) -> Callable[[np.random.Generator], Any]:
     """A function that draws one replicate of the prepared data."""
     units, can_sample = Units(model, prepared), hasattr(model, "sample")
-    sequential = isinstance(prepared, Lanes)
+    sequential = isinstance(prepared, PackedSequences)
     if units.total >= (_ENOUGH_SEQUENCES if sequential and can_sample else 2):
         return units.resample
     if not can_sample:

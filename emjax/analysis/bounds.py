@@ -10,7 +10,7 @@ from emjax.core import numerics
 from emjax.core.data.containers import Data
 from emjax.core.data.table import read_array
 from emjax.core.model import Model, read_params
-from emjax.core.problem import Problem, accepts, pose_at
+from emjax.core.problem import Problem, accepts, make_problem_at
 from emjax.core.types import Array, Params, Scalar
 
 
@@ -41,7 +41,7 @@ def free_energy(model: Model, params: Params, posterior: Any, data: Any) -> Scal
         posterior: q, any distribution over each row's latent variable, ``(n, k)``.
         data: as for `fit`.
     """
-    problem, params = pose_at(model, params, data)
+    problem, params = make_problem_at(model, params, data)
     if not hasattr(model, "log_joints"):
         raise _not_enumerable("free_energy", model)
     posterior = read_array(posterior, "posterior")
@@ -63,7 +63,7 @@ def entropy(model: Model, params: Params, data: Any) -> Scalar:
 
     Where ``q`` is the whole of Q, the log-likelihood is Q(params | params) + H.
     """
-    arguments = pose_at(model, params, data)
+    arguments = make_problem_at(model, params, data)
     if not has_entropy(model):
         raise _not_enumerable("entropy", model)
     return _entropy(*arguments)
@@ -82,7 +82,7 @@ def _not_enumerable(function: str, model: Model) -> TypeError:
 
 
 def _read_pair(model: Model, params: Params, at: Params, data: Any) -> tuple[Problem, Any, Any]:
-    problem, params = pose_at(model, params, data)
+    problem, params = make_problem_at(model, params, data)
     return problem, params, read_params(problem.model, at, problem.data)
 
 

@@ -14,7 +14,7 @@ from emjax.core import numerics, parameters
 from emjax.core.data.containers import to_device
 from emjax.core.errors import warn
 from emjax.core.model import Model
-from emjax.core.problem import pose_at
+from emjax.core.problem import make_problem_at
 from emjax.core.types import Params
 
 # A warning lists at most this many entries, to stay readable.
@@ -102,7 +102,7 @@ def standard_errors(model: Model, params: Params, data: Any, *, fixed: Any = Non
 
 def _diagnose(model: Model, params: Params, data: Any, fixed: Any) -> tuple[Diagnosis, Params]:
     """The diagnosis, and the parameters as a result would hold them."""
-    problem, params = pose_at(model, params, data, fixed)
+    problem, params = make_problem_at(model, params, data, fixed)
     if numerics.is_traced((problem, params)):
         raise TypeError("Standard errors and diagnoses run on the host, not under jit or grad.")
     constraints, epsilon = problem.model.constraints, numerics.epsilon()
@@ -173,7 +173,7 @@ def _on_boundary(surface: Surface, runaway: np.ndarray) -> np.ndarray:
     problem, marks = surface.problem, []
     leaving = np.isin(np.arange(len(surface.owners)), runaway)
     for name, room in clearance(problem, surface.origin).items():
-        free = ~parameters.held(jax.device_get(problem.fixed), name, room)
+        free = ~parameters.is_fixed(jax.device_get(problem.fixed), name, room)
         edge = np.array(free & (room <= 0))
         edge[surface.used[name]] |= leaving[surface.owners == name]
         if isinstance(parameters.constraint_of(problem.model.constraints, name), sets.Simplex):

@@ -1,7 +1,8 @@
 """A function of the parameters, explored from the host through one compiled program.
 
 The program returns a value, a gradient and one product with the Hessian, in the coordinates of a
-`Chart`. Line searches, Hessians and Jacobians are all loops over it, in float64 on the host.
+`Reparameterisation`. Line searches, Hessians and Jacobians are all loops over it, in float64
+on the host.
 """
 
 import functools
@@ -202,7 +203,7 @@ def _probe(
     vector: Array,
     direction: Array,
 ) -> Probe:
-    chart = problem.chart(origin)
+    chart = problem.reparameterise(origin)
 
     def evaluate(vector: Array) -> tuple[Scalar, tuple[Params, Scalar]]:
         params = pin(problem, chart.params(vector))

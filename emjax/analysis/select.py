@@ -12,7 +12,7 @@ import numpy as np
 from emjax.analysis.bounds import entropy
 from emjax.analysis.units import Units
 from emjax.core.data.containers import to_device
-from emjax.core.data.packing import Lanes
+from emjax.core.data.packing import PackedSequences
 from emjax.core.errors import FitError, warn
 from emjax.core.io import markup
 from emjax.core.model import Model, read_key
@@ -252,7 +252,7 @@ def _cross_validate(model: Model, data: Any, options: dict[str, Any]) -> tuple[f
         kept, held = zip(*units.folds(_FOLDS, np.random.default_rng(seed)), strict=True)
         fits = [refit(part) for part in kept]
         return sum(map(log_likelihood, fits, held)), fits
-    if isinstance(units.data, Lanes):
+    if isinstance(units.data, PackedSequences):
         result = refit(past := _without_endings(units.data))
         return log_likelihood(result, units.data) - log_likelihood(result, past), [result]
     raise ValueError(
@@ -261,7 +261,7 @@ def _cross_validate(model: Model, data: Any, options: dict[str, Any]) -> tuple[f
     )
 
 
-def _without_endings(lanes: Lanes) -> Lanes:
+def _without_endings(lanes: PackedSequences) -> PackedSequences:
     """``lanes`` with the last part of each sequence turned into padding."""
     first = np.flatnonzero(lanes.starts)
     lengths = np.diff(first, append=lanes.starts.size)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from emjax.core import numerics
-from emjax.core.data.packing import Lanes
+from emjax.core.data.packing import PackedSequences
 from emjax.core.model import Model
 
 
@@ -21,7 +21,7 @@ class Units:
         self.model: Any = model
         self.data = jax.device_get(data)
         weights: Any
-        if isinstance(self.data, Lanes):
+        if isinstance(self.data, PackedSequences):
             weights = self.data.step_weights[self.data.starts]
         else:
             weights = np.ones(model.n_rows(self.data))
@@ -42,7 +42,7 @@ class Units:
         """The prepared data with these ``counts`` in place of the frequencies."""
         data = self.data
         factors = numerics.divide(counts, self.frequencies).astype(numerics.float_dtype())
-        if isinstance(data, Lanes):
+        if isinstance(data, PackedSequences):
             sequence = data.starts.cumsum().reshape(data.starts.shape) - 1
             steps = data.steps.replace(weights=data.steps.weights * factors[sequence])
             return data.replace(steps=steps)

@@ -128,7 +128,7 @@ class Family(Module):
     def start(self, key: Key, rows: Rows, responsibilities: Array) -> Params:
         """Starting parameters, given a rough share ``(k, n)`` of each row for each component."""
         keys = jax.random.split(key, len(responsibilities))
-        params = jax.vmap(lambda key: self.init(key, missing.plug(rows)))(keys)
+        params = jax.vmap(lambda key: self.init(key, missing.fill_forward(rows)))(keys)
         params = {
             name: jnp.asarray(value[0] if name in self.shared else value, numerics.float_dtype())
             for name, value in params.items()
@@ -139,14 +139,14 @@ class Family(Module):
         """The E-step's work at ``params``. By default the statistics are the responsibilities."""
 
         def log_densities(rows: Rows) -> Array:
-            rows, empty = missing.stand_in(rows)
+            rows, empty = missing.mask_empty_rows(rows)
             return jnp.where(empty, 0, self.by_row(params, rows))
 
         return Kernel(log_densities, lambda rows, responsibilities: responsibilities)
 
     def expected_log_prob(self, params: Params, stats: Stats, rows: Rows) -> Scalar:
         """The components' part of Q."""
-        rows, empty = missing.stand_in(rows)
+        rows, empty = missing.mask_empty_rows(rows)
 
         def of_component(one: Params, shares: Array) -> Scalar:
             # A row that the component has no share in may overflow, and so spoil the gradient.

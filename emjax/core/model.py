@@ -183,7 +183,7 @@ class Model(Module):
         return jnp.zeros(())
 
 
-def template(model: Model, data: Any) -> Params:
+def parameter_shapes(model: Model, data: Any) -> Params:
     """The shapes of the parameters of ``model`` on prepared ``data``. Computes nothing."""
     return shapes_of(_draw, for_device(model), data)
 
@@ -192,7 +192,7 @@ def read_params(model: Model, params: Params, data: Any) -> Params:
     """A user's complete ``params`` as arrays, checked against the shape of prepared ``data``."""
     shape = next((leaf.shape for leaf in jax.tree.leaves(data)), ())
     try:
-        like = template(model, data)
+        like = parameter_shapes(model, data)
     except (TypeError, ValueError, IndexError, ZeroDivisionError) as error:
         # A bound model holds arrays of its training data's width, which other data cannot meet.
         shapes = {name: np.shape(value) for name, value in parameters.named(params).items()}

@@ -32,7 +32,7 @@ def constraint_of(constraints: Constraints, name: str) -> Constraint:
     return constraints.get(name, sets.real)
 
 
-def held(fixed: Fixed | None, name: str, value: Any) -> Any:
+def is_fixed(fixed: Fixed | None, name: str, value: Any) -> Any:
     """Which entries of the parameter ``name``, shaped like ``value``, are fixed."""
     if not fixed or name not in fixed:
         return np.zeros(value.shape, bool)
@@ -53,7 +53,7 @@ def impose(params: Params, given: Fixed | None, constraints: Constraints) -> Par
 def count_free(params: Params, fixed: Fixed | None, constraints: Constraints) -> Any:
     """The number of free parameters."""
     return sum(
-        constraint_of(constraints, name).count(held(fixed, name, value))
+        constraint_of(constraints, name).count(is_fixed(fixed, name, value))
         for name, value in named(params).items()
     )
 

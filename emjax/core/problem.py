@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from emjax.core import numerics, parameters
 from emjax.core.data.containers import to_device
 from emjax.core.errors import AbsentColumnsError, one_data_warning
-from emjax.core.model import Model, as_floats, read_params, template
+from emjax.core.model import Model, as_floats, parameter_shapes, read_params
 from emjax.core.module import Module, attributes, for_device
-from emjax.core.optimize.reparameterisation import Chart
+from emjax.core.optimize.reparameterisation import Reparameterisation
 from emjax.core.types import Fixed, Params, Scalar, Stats
 
 # The attributes in which models record the names of their training data's columns.
@@ -96,9 +96,9 @@ class Problem(Module):
         ordinary = numerics.epsilon() * (jnp.abs(objective) + self.n_observations())
         return ordinary + self.model.rounding(params, self.data)
 
-    def chart(self, origin: Params) -> Chart:
+    def reparameterise(self, origin: Params) -> Reparameterisation:
         """Unconstrained coordinates for the free parameters, centred on ``origin``."""
-        return Chart(origin, self.model.constraints, self.fixed)
+        return Reparameterisation(origin, self.model.constraints, self.fixed)
 
 
 def accepts(function: Any, keyword: str) -> bool:
@@ -111,23 +111,25 @@ def supported(function: Any, options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if accepts(function, name)}
 
 
-def pose(model: Model, data: Any, fixed: Any = None) -> tuple[Model, Problem]:
+def make_problem(model: Model, data: Any, fixed: Any = None) -> tuple[Model, Problem]:
     """Validate the arguments of a fit, and return the bound model and the problem.
 
     A model that was fitted to other columns is bound afresh, since a fit needs no old parameters.
     """
     try:
-        return pose_same_columns(model, data, fixed)
+        return make_problem_for_same_columns(model, data, fixed)
     except AbsentColumnsError:
-        return pose_same_columns(_without_column_names(model), data, fixed)
+        return make_problem_for_same_columns(_without_column_names(model), data, fixed)
 
 
-def pose_same_columns(model: Model, data: Any, fixed: Any = None) -> tuple[Model, Problem]:
-    """`pose` for data that must have the columns that ``model`` was fitted to, if it was."""
+def make_problem_for_same_columns(
+    model: Model, data: Any, fixed: Any = None
+) -> tuple[Model, Problem]:
+    """`make_problem` for data that must have the columns that a fitted ``model`` knows."""
     check_model(model)
     with one_data_warning():
         bound = model.bind(data)
-        return bound, pose_bound(bound, bound.prepare(data), fixed)
+        return bound, make_bound_problem(bound, bound.prepare(data), fixed)
 
 
 def _without_column_names(model: Model) -> Model:
@@ -137,9 +139,9 @@ def _without_column_names(model: Model) -> Model:
     return model.replace(**names, **{n: _without_column_names(m) for n, m in wrapped.items()})
 
 
-def pose_bound(model: Model, data: Any, fixed: Any) -> Problem:
+def make_bound_problem(model: Model, data: Any, fixed: Any) -> Problem:
     """The problem of a bound model on prepared data."""
-    like = template(model, data)
+    like = parameter_shapes(model, data)
     names = list(parameters.named(like))
     for declared in model.constraints:
         if not any(name == declared or name.startswith(f"{declared}.") for name in names):
@@ -154,9 +156,11 @@ def pose_bound(model: Model, data: Any, fixed: Any) -> Problem:
     return Problem(to_device(for_device(model)), data, to_device(values))
 
 
-def pose_at(model: Model, params: Params, data: Any, fixed: Any = None) -> tuple[Problem, Params]:
-    """`pose` for functions that start from given ``params``, which take on the fixed values."""
-    _, problem = pose_same_columns(model, data, fixed)
+def make_problem_at(
+    model: Model, params: Params, data: Any, fixed: Any = None
+) -> tuple[Problem, Params]:
+    """`make_problem`, and the given ``params`` with the fixed values imposed."""
+    _, problem = make_problem_for_same_columns(model, data, fixed)
     params = read_params(problem.model, params, problem.data)
     return problem, parameters.impose(params, problem.fixed, problem.model.constraints)
 

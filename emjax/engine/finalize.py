@@ -8,7 +8,7 @@ import numpy as np
 
 from emjax.core import numerics, parameters
 from emjax.core.errors import FitError, Flaw, fatal, warn
-from emjax.core.model import template
+from emjax.core.model import parameter_shapes
 from emjax.core.module import Module
 from emjax.core.numerics.shapes import shapes_of
 from emjax.core.problem import Problem
@@ -59,7 +59,7 @@ def judge(problem: Problem, runs: Run, *, reorder: bool) -> Verdict:
 
 def causes(problem: Problem) -> tuple[Flaw, ...]:
     """What the columns of `Verdict.flaws` mean."""
-    return shapes_of(_causes, problem, template(problem.model, problem.data)).causes
+    return shapes_of(_causes, problem, parameter_shapes(problem.model, problem.data)).causes
 
 
 def best_restart(restarts: Restarts) -> Array:

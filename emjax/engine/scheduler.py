@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from emjax.core.model import template
+from emjax.core.model import parameter_shapes
 from emjax.core.numerics.shapes import shapes_of
 from emjax.core.result import Result
 from emjax.core.status import Status
@@ -117,7 +117,7 @@ class Pool:
         self.job, self.executor = job, executor
         self.on_round: list[Callable[[Pool], None]] = []
         executor.open(job)
-        shapes = template(job.problem.model, job.problem.data)
+        shapes = parameter_shapes(job.problem.model, job.problem.data)
         memory.check_fits(4 * batches.size_of(shapes))
         one = shapes_of(loop.begin, job.problem, job.method, job.rule, job.key, shapes)
         memory.check_restarts(job.restarts, 2 * batches.size_of(one) + 16 * min(job.max_iter, SPAN))

@@ -8,7 +8,7 @@ from jax import lax
 
 from emjax.core.method import Method
 from emjax.core.model import Model
-from emjax.core.problem import Problem, pose, pose_at
+from emjax.core.problem import Problem, make_problem, make_problem_at
 from emjax.core.result import Result
 from emjax.core.types import Params
 from emjax.engine import loop
@@ -43,7 +43,7 @@ def solve(
     ``restarts`` count as constants. To differentiate the iterations themselves, scan over `step`.
     """
     job = read_job(
-        *pose(model, data, fixed),
+        *make_problem(model, data, fixed),
         key=key,
         restarts=restarts,
         init=init,
@@ -78,7 +78,7 @@ def _iterate(job: Job) -> Result:
 
 def step(model: Model, params: Params, data: Any, *, fixed: Any = None) -> Params:
     """One textbook EM step from ``params``: an E-step, then an M-step with ``fixed`` held."""
-    return _step(*pose_at(model, params, data, fixed))
+    return _step(*make_problem_at(model, params, data, fixed))
 
 
 @jax.jit

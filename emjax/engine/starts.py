@@ -8,7 +8,7 @@ import numpy as np
 
 from emjax.constraints import Simplex
 from emjax.core import numerics, parameters
-from emjax.core.model import as_floats, template
+from emjax.core.model import as_floats, parameter_shapes
 from emjax.core.module import Module
 from emjax.core.parameters import Constraints
 from emjax.core.problem import Problem, supported
@@ -47,7 +47,7 @@ class Starts(Module):
             model.check_strategy(init, problem.data)
         if init is None or isinstance(init, str):
             return cls(init, {}, {}, False)
-        like = parameters.named(shapes := template(model, problem.data))
+        like = parameters.named(shapes := parameter_shapes(model, problem.data))
         given = parameters.read_values("init", init, shapes, model.constraints, restart_axis=True)
         model.check_values("init", given)
         separate = {name: v for name, v in given.items() if v.ndim > like[name].ndim}
@@ -95,7 +95,9 @@ def draw(
     def one(separate: dict[str, Array], index: Array, attempt: Array) -> Params:
         given = starts.common | separate
         if starts.complete and not guided:
-            params = parameters.unnamed(problem.fixed | given, template(model, problem.data))
+            params = parameters.unnamed(
+                problem.fixed | given, parameter_shapes(model, problem.data)
+            )
         else:
             options: dict[str, Any] = {"strategy": starts.strategy} if starts.strategy else {}
             options |= supported(model.init, {"given": given | problem.fixed, "restart": index})

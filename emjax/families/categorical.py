@@ -231,7 +231,7 @@ class Categorical(ExponentialFamily):
         return total
 
     def n_free(self, params: Params, fixed: Fixed | None) -> Any:
-        return simplex.count(parameters.held(fixed, "probs", params["probs"]) | ~self.exists)
+        return simplex.count(parameters.is_fixed(fixed, "probs", params["probs"]) | ~self.exists)
 
     # Starts.
 
@@ -278,7 +278,7 @@ class Categorical(ExponentialFamily):
 
 def most_likely(counts: Array, params: Params, fixed: Fixed) -> Params:
     """The ``probs`` that maximise Σ counts log probs: the free ones share what the fixed leave."""
-    free = ~parameters.held(fixed, "probs", counts)
+    free = ~parameters.is_fixed(fixed, "probs", counts)
     counts = jnp.where(free, counts, 0)
     probs = numerics.divide(counts, counts.sum(axis=-1, keepdims=True), params["probs"])
     return parameters.impose({"probs": probs}, fixed, {"probs": simplex})

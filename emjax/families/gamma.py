@@ -12,7 +12,7 @@ from emjax.core.data.containers import Rows
 from emjax.core.errors import Flaw
 from emjax.core.family import Kernel
 from emjax.core.numerics.moments import Statistic
-from emjax.core.optimize.newton import summit
+from emjax.core.optimize.newton import newton_in_bracket
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
 from emjax.families.common.columnwise import POSITIVE
 from emjax.families.common.exponential_family import ExponentialFamily, Totals
@@ -97,7 +97,9 @@ class Gamma(ExponentialFamily):
 
     def maximize(self, params: Params, stats: Any, rows: Rows, fixed: Fixed) -> Params:
         params = parameters.impose(params, fixed, self.constraints)
-        held_shape, held_rate = (parameters.held(fixed, n, stats.mean) for n in ("shape", "rate"))
+        held_shape, held_rate = (
+            parameters.is_fixed(fixed, n, stats.mean) for n in ("shape", "rate")
+        )
         count = jnp.where(stats.count > 0, stats.count, 1)
         events, exposure = (0, 0) if self.prior is None else (self.prior.shape - 1, self.prior.rate)
 
@@ -116,7 +118,7 @@ class Gamma(ExponentialFamily):
             ]
             return pull + 0.5 / shape - stirling - stats.spread / count
 
-        top = summit(slope, jnp.log(params["shape"]), -20.0, jnp.log(_ceiling()))
+        top = newton_in_bracket(slope, jnp.log(params["shape"]), -20.0, jnp.log(_ceiling()))
         shape = jnp.where(held_shape | (stats.count == 0), params["shape"], jnp.exp(top))
         return {
             "shape": shape,
@@ -185,7 +187,7 @@ def _about(centre: Array, kernel: Kernel) -> Kernel:
 
 def _is_free(params: Params, fixed: Fixed) -> Array:
     """Where neither the shape nor the rate is fixed, ``(k, d)``."""
-    held_shape, held_rate = (parameters.held(fixed, n, params[n]) for n in ("shape", "rate"))
+    held_shape, held_rate = (parameters.is_fixed(fixed, n, params[n]) for n in ("shape", "rate"))
     return ~(held_shape | held_rate)
 
 

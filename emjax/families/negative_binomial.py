@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from emjax.constraints import positive
 from emjax.core import numerics, parameters
 from emjax.core.data.containers import Rows
-from emjax.core.optimize.newton import summit
+from emjax.core.optimize.newton import newton_in_bracket
 from emjax.core.types import Array, Fixed, Key, Params
 from emjax.families.common.columnwise import COUNTS, Columnwise
 from emjax.families.common.saddlepoint import deviance_series, log_poisson, stirling_error
@@ -55,7 +55,7 @@ class NegativeBinomial(Columnwise):
 
         # Counts that vary less than a Poisson's end where the two cannot be told apart.
         old, lowest = params["dispersion"], max(numerics.epsilon(), 1e-12) / (1 + mean)
-        top = summit(slope, jnp.log(jnp.maximum(old, lowest)), jnp.log(lowest), 20.0)
+        top = newton_in_bracket(slope, jnp.log(jnp.maximum(old, lowest)), jnp.log(lowest), 20.0)
         new = {"mean": mean, "dispersion": jnp.where(old == 0, 0, jnp.exp(top))}
         return parameters.impose(new, fixed, self.constraints)
 

@@ -17,7 +17,7 @@ from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
 from emjax.families.common.saddlepoint import stirling_error
 from emjax.families.gaussian.e_step import Normals
 from emjax.families.gaussian.family import Gaussian
-from emjax.families.gaussian.whitening import Frame
+from emjax.families.gaussian.whitening import Whitening
 from emjax.priors import NormalInverseWishart
 
 
@@ -46,12 +46,12 @@ class StudentT(Family):
 
     def __init__(self, prior: NormalInverseWishart | None = None) -> None:
         self.prior = Gaussian(prior=prior).prior
-        self.frame: Frame | None = None
+        self.whitening: Whitening | None = None
 
     @property
     def normal(self) -> Gaussian:
         """The family of a row given its u."""
-        return Gaussian(prior=self.prior).replace(frame=self.frame)
+        return Gaussian(prior=self.prior).replace(whitening=self.whitening)
 
     # One component.
 
@@ -76,7 +76,7 @@ class StudentT(Family):
 
     def tailor(self, survey: Stats, n_components: int) -> Self:
         normal = self.normal.tailor(survey, n_components)
-        return self.replace(prior=normal.prior, frame=normal.frame)
+        return self.replace(prior=normal.prior, whitening=normal.whitening)
 
     # All components.
 

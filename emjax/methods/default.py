@@ -3,7 +3,7 @@
 import jax
 
 from emjax.core.method import Method
-from emjax.core.model import Model, template
+from emjax.core.model import Model, parameter_shapes
 from emjax.core.problem import Problem
 from emjax.core.types import PyTree
 from emjax.methods.em import EM
@@ -32,7 +32,7 @@ def default_method(problem: Problem) -> Method:
     has_gradient = model.monotone and problem.q_is_at_hand
     if has_gradient and model.variances_may_vanish:
         return SquareRootBFGS()
-    enough = max(_LARGE, _LARGE_PER_PARAMETER * _size(template(model, problem.data)))
+    enough = max(_LARGE, _LARGE_PER_PARAMETER * _size(parameter_shapes(model, problem.data)))
     return QuasiNewton() if has_gradient and _size(problem.data) >= enough else SQUAREM()
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from emjax.core import parameters
 from emjax.core.method import Method, Report
-from emjax.core.model import template
+from emjax.core.model import parameter_shapes
 from emjax.core.problem import Problem
 from emjax.core.types import Key, Params
 
@@ -25,7 +25,7 @@ class ECM(Method):
         self.blocks = _read_blocks(blocks)
 
     def validate(self, problem: Problem) -> None:
-        names = list(parameters.named(template(problem.model, problem.data)))
+        names = list(parameters.named(parameter_shapes(problem.model, problem.data)))
         for entry in (entry for block in self.blocks for entry in block):
             if not _members((entry,), names):
                 raise ValueError(

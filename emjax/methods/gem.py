@@ -10,7 +10,7 @@ from jax import lax
 from emjax.core import numerics
 from emjax.core.errors import whole_number
 from emjax.core.method import Method, Report
-from emjax.core.optimize.ascent import STEPS, ascend, climb_chart
+from emjax.core.optimize.ascent import STEPS, ascend, maximise
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Key, Params, PyTree, Scalar
 from emjax.methods.common.needs import require_q
@@ -55,7 +55,7 @@ class GEM(Method):
         audit, may_stop = audit.review(
             gain,
             problem.rounding(params, objective),
-            lambda: climb_chart(q, problem.chart(params))[1].headroom,
+            lambda: maximise(q, problem.reparameterise(params))[1].headroom,
         )
         return (new, trust, audit), Report(params, log_likelihood, objective, may_stop=may_stop)
 
@@ -63,7 +63,7 @@ class GEM(Method):
         self, problem: Problem, q: Callable[[Params], Scalar], params: Params, trust: Scalar
     ) -> tuple[Params, Scalar, Scalar]:
         """The optimiser's M-step, its gain in Q, and how far its updates are now trusted."""
-        chart, optimizer = problem.chart(params), self.optimizer
+        chart, optimizer = problem.reparameterise(params), self.optimizer
 
         def height(vector: Array) -> Scalar:
             return q(chart.params(vector))

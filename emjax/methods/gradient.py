@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from emjax.core.method import Method, Report
-from emjax.core.optimize.ascent import climb_chart
+from emjax.core.optimize.ascent import maximise
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Key, Params, PyTree, Scalar
 from emjax.methods.common.optimizer import Audit, Walk, read_optimizer
@@ -44,20 +44,20 @@ class Gradient(Method):
     def init(self, problem: Problem, params: Params, key: Key) -> PyTree:
         if self.optimizer is None:
             return params
-        walk = Walk.begin(self.optimizer, problem.chart(params).size)
+        walk = Walk.begin(self.optimizer, problem.reparameterise(params).size)
         return _State(params, walk, walk.vector, jnp.int32(0), Audit.begin())
 
     def step(self, problem: Problem, state: PyTree) -> tuple[PyTree, Report]:
         if self.optimizer is not None:
             return self._update(problem, state)
-        new, found = climb_chart(problem.objective, problem.chart(state))
+        new, found = maximise(problem.objective, problem.reparameterise(state))
         report = _report(problem, state, found.start, n_evaluations=found.n_evaluations)
         return new, _leaving_shortcut(problem, report, found.grazed & (found.gain < 1))
 
     def _update(self, problem: Problem, state: _State) -> tuple[_State, Report]:
         import optax  # Imported late: closed-form fits should not pay for it at start-up.
 
-        chart, optimizer = problem.chart(state.origin), self.optimizer
+        chart, optimizer = problem.reparameterise(state.origin), self.optimizer
 
         def height(vector: Array) -> Scalar:
             return problem.objective(chart.params(vector))
@@ -68,7 +68,7 @@ class Gradient(Method):
         accepted = refusals % _PATIENCE == 0
 
         def headroom() -> Scalar:
-            found = climb_chart(problem.objective, problem.chart(params))[1]
+            found = maximise(problem.objective, problem.reparameterise(params))[1]
             return jnp.where(found.grazed & problem.on_shortcut, jnp.nan, found.headroom)
 
         gain, rounding = walk.value - state.walk.value, problem.rounding(params, walk.value)

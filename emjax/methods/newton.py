@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from emjax.core import numerics
-from emjax.core.model import template
+from emjax.core.model import parameter_shapes
 from emjax.core.numerics import linalg
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Params, Scalar
@@ -37,7 +37,9 @@ class Newton(Accelerator):
     needs_rows = True
 
     def validate(self, problem: Problem) -> None:
-        size = sum(leaf.size for leaf in jax.tree.leaves(template(problem.model, problem.data)))
+        size = sum(
+            leaf.size for leaf in jax.tree.leaves(parameter_shapes(problem.model, problem.data))
+        )
         if size > _MOST_PARAMETERS:
             raise ValueError(
                 f"Newton forms the Hessian of at most {_MOST_PARAMETERS:,} parameters, and this "
@@ -52,7 +54,7 @@ class Newton(Accelerator):
         return Damping(jnp.clip(16 * memory.amount, 1e-4, 16), jnp.array(False))
 
     def propose(self, problem: Problem, memory: Damping, visit: Visit) -> Proposal:
-        chart = problem.chart(visit.params)
+        chart = problem.reparameterise(visit.params)
         origin = jnp.zeros(chart.size, visit.point.dtype)
         score = jax.grad(lambda vector: problem.objective(chart.params(vector)))
         gradient, column = jax.linearize(score, origin)

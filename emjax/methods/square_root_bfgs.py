@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from emjax.core import numerics
 from emjax.core.method import Report
-from emjax.core.optimize.reparameterisation import Chart
+from emjax.core.optimize.reparameterisation import Reparameterisation
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Params, Scalar
 from emjax.methods.common import inverse_hessian
@@ -212,7 +212,7 @@ def _record_trial(
     return state, jnp.where(higher, gain, 0)
 
 
-def _next_trial(chart: Chart, state: BFGSState) -> Array:
+def _next_trial(chart: Reparameterisation, state: BFGSState) -> Array:
     step = state.length * state.inverse.times(state.gradient)
     reach = jnp.where(chart.unitless, jnp.abs(step) / jnp.maximum(jnp.abs(1 + state.best), 1), 0)
     return state.best + step / jnp.maximum(reach.max() / _LONGEST_STEP, 1)

@@ -149,7 +149,7 @@ class KMeans(Model):
         return self.permute(params, jnp.argsort(params["mean"][:, 0]))
 
     def flaws(self, params: Params, data: Rows, fixed: Fixed) -> dict[Flaw, Array]:
-        held = parameters.held(fixed, "mean", params["mean"]).all(axis=1)
+        held = parameters.is_fixed(fixed, "mean", params["mean"]).all(axis=1)
         return {EMPTY: (~held & (self.e_step(params, data)[0].counts.sum(axis=1) == 0)).any()}
 
 

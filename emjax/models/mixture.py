@@ -172,7 +172,7 @@ class Mixture(Nestable):
 
     def flaws_among(self, params: Params, count: Scalar, fixed: Fixed) -> dict[Flaw, Array]:
         """The flaws of a mixture that holds ``count`` rows."""
-        held = parameters.held(fixed, "weights", params["weights"])
+        held = parameters.is_fixed(fixed, "weights", params["weights"])
         # A weight that was fixed, even at zero, says nothing about how the fit went.
         return self.component_flaws(params, count * jnp.where(held, 1, params["weights"]), fixed)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from emjax.core import parameters
 from emjax.core.model import Model
-from emjax.core.problem import Problem, pose_at
+from emjax.core.problem import Problem, make_problem_at
 from emjax.core.types import Array, Params, Scalar
 from emjax.plot import canvas
 from emjax.plot.canvas import BEST, INK, LITERAL, Axes
@@ -32,7 +32,7 @@ def lower_bound(
         fixed: parameters that the step holds.
         ax: where to draw.
     """
-    problem, at = pose_at(model, at, data, fixed)
+    problem, at = make_problem_at(model, at, data, fixed)
     ax = canvas.axes(ax)
     at, after = jax.device_get((at, _step(problem, at)))
 

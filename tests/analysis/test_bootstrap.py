@@ -5,7 +5,7 @@ import pytest
 
 import emjax as em
 from emjax.analysis.bootstrap import _align, _replicator
-from emjax.core.problem import pose_at
+from emjax.core.problem import make_problem_at
 from tests.reference import REFERENCE
 from tests.user_models import LINKAGE_COUNTS, Linkage
 
@@ -51,7 +51,7 @@ def test_separate_clusters_have_the_errors_of_plain_means(copies):
 
 
 def test_switched_labels_are_put_back():
-    problem, params = pose_at(MODEL, FIT, X)
+    problem, params = make_problem_at(MODEL, FIT, X)
     refits = jax.tree.map(lambda leaf: np.stack([leaf, np.asarray(leaf)[::-1]]), params)
     np.testing.assert_array_equal(_align(problem, params, refits)["mean"], [params["mean"]] * 2)
 
@@ -67,7 +67,7 @@ def test_a_model_without_independent_rows_is_simulated(x64):
 def test_few_sequences_are_simulated_with_their_lengths_and_gaps():
     model, data = em.HMM(em.Poisson(), 2), [np.array([1, np.nan, 3.0]), np.array([0.0, 9.0])]
     params = {"initial": [0.5, 0.5], "transition": np.eye(2), "rate": [1e3, 1e3]}
-    problem, params = pose_at(model, params, data)
+    problem, params = make_problem_at(model, params, data)
     found = _replicator(problem.model, params, data, problem.data)(np.random.default_rng(0))
     np.testing.assert_array_equal(found.starts, problem.data.starts)
     np.testing.assert_allclose(found.steps.values, 1e3 + 0 * problem.data.steps.values, rtol=0.2)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import emjax as em
-from emjax.core.problem import pose
+from emjax.core.problem import make_problem
 from emjax.engine import loop
 from emjax.engine.executors.local import Executor, variants
 from emjax.engine.finalize import judge
@@ -30,7 +30,7 @@ BUILT_IN = [
 def test_a_float32_fit_lowers_for_cuda_and_tpu(case, monkeypatch):
     with jax.enable_x64(True):
         data = case.load()
-    job = read_job(*pose(case.model, data, case.fixed), restarts=2, method=em.EM())
+    job = read_job(*make_problem(case.model, data, case.fixed), restarts=2, method=em.EM())
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
     def fit(problem, fast):
@@ -52,7 +52,7 @@ def test_a_float32_fit_lowers_for_cuda_and_tpu(case, monkeypatch):
 
 @pytest.mark.parametrize("model", [em.StateSpace(2), em.FactorAnalysis(2)], ids=repr)
 def test_starts_give_lapack_no_batch_which_could_deadlock(model):
-    job = read_job(*pose(model, em.datasets.load("attitude")))
+    job = read_job(*make_problem(model, em.datasets.load("attitude")))
     index = np.arange(23, dtype=np.int32)
     text = jax.jit(draw).lower(job.problem, job.starts, job.key, index, index).as_text()
     calls = re.findall(r"custom_call @lapack.*", text)
@@ -63,7 +63,7 @@ def test_starts_give_lapack_no_batch_which_could_deadlock(model):
 def test_working_memory_does_not_grow_with_the_rows():
     def working_memory(n):
         x = np.random.default_rng(0).normal(size=(n, 2))
-        posed = pose(em.Mixture(em.Gaussian(), 4), x)
+        posed = make_problem(em.Mixture(em.Gaussian(), 4), x)
         job = read_job(*posed, restarts=8, method=em.EM())
         pool = Pool(job, Executor(*posed))
         pool.compile()

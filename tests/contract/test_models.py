@@ -16,7 +16,7 @@ from emjax.analysis.local_objective import Surface
 from emjax.core import parameters
 from emjax.core.io import codec
 from emjax.core.numerics import moments
-from emjax.core.problem import pose
+from emjax.core.problem import make_problem
 
 CASES = [
     case
@@ -32,7 +32,7 @@ class Trial:
 
     def __init__(self, case):
         self.case, self.data = case, case.load()
-        self.model, self.problem = pose(case.model, self.data, case.fixed)
+        self.model, self.problem = make_problem(case.model, self.data, case.fixed)
         self.starts = random_starts(self.problem, jax.random.key(0))[:2]
         if case.truth is not None:
             truth = parameters.read_values("truth", case.truth, self.starts[0], None)
@@ -109,7 +109,7 @@ def fit_recovers_the_truth(trial):
 def float32_agrees(trial):
     start, history = trial.starts[1], trial.batch[1][1]
     with jax.enable_x64(False):
-        _, problem = pose(trial.case.model, trial.data, trial.case.fixed)
+        _, problem = make_problem(trial.case.model, trial.data, trial.case.fixed)
         params = jax.tree.map(np.float32, start)
         for expected in history[:COMPARED]:
             objective, params = _step(problem, params)

@@ -38,7 +38,9 @@ def mesh(**axes):
 def compare(model, data, mesh, own=None, rtol=1e-9, **options):
     found = em.fit(model, data if own is None else own, mesh=mesh, **options)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("emjax.engine.fit.place", lambda *a: Executor(*placement.pose(*a[:3])))
+        patch.setattr(
+            "emjax.engine.fit.place", lambda *a: Executor(*placement.make_problem(*a[:3]))
+        )
         expected = em.fit(model, data, **options)
     np.testing.assert_allclose(found.restarts.history, expected.restarts.history, rtol=rtol)
     np.testing.assert_allclose(found.bic, expected.bic, rtol=rtol)

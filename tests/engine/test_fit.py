@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import emjax as em
+from emjax.engine import memory
 from emjax.engine.executors.local import Executor
 from tests.compilations import compilations
 from tests.reference import REFERENCE

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import emjax as em
-from emjax.core.problem import pose, pose_at
+from emjax.core.problem import make_problem, make_problem_at
 
 RNG = np.random.default_rng(0)
 
@@ -53,7 +53,7 @@ LARGE = {
 
 @pytest.mark.parametrize(("family", "x", "params", "expected"), LARGE.values(), ids=LARGE)
 def test_float32_keeps_its_digits_at_large_counts(family, x, params, expected):
-    problem, params = pose_at(em.Mixture(family, 1), params | {"weights": 1}, x)
+    problem, params = make_problem_at(em.Mixture(family, 1), params | {"weights": 1}, x)
     np.testing.assert_allclose(densities(problem, params)[0], expected.ravel(), atol=5e-4)
     if fast := problem.model.shortcut():
         assert np.isnan(densities(problem.replace(model=fast), params)).all()
@@ -76,7 +76,7 @@ def test_zeros_stay_zeros_and_rule_rows_out(precision):
         "c.probs": [[1, 0], [0.5, 0.5]],
         "d.probs": [[1, 0], [0.5, 0.5]],
     }
-    problem, start = pose_at(em.Mixture(family, 2), start, x)
+    problem, start = make_problem_at(em.Mixture(family, 2), start, x)
 
     @jax.jit
     def examine(problem, params):
@@ -94,7 +94,9 @@ def test_zeros_stay_zeros_and_rule_rows_out(precision):
 def test_many_categories_are_looked_up():
     x, probs = RNG.integers(0, 100, (50, 2)).astype(float), RNG.dirichlet(np.ones(100), (1, 2))
     x[3, 1] = np.nan
-    problem, params = pose_at(em.Mixture(em.Categorical(100), 1), {"weights": 1, "probs": probs}, x)
+    problem, params = make_problem_at(
+        em.Mixture(em.Categorical(100), 1), {"weights": 1, "probs": probs}, x
+    )
     seen = x[..., None] == np.arange(100)
     np.testing.assert_allclose(
         densities(problem, params)[0], (seen * np.log(probs)).sum((1, 2)), 1e-5
@@ -110,7 +112,7 @@ def test_tight_lines_far_apart_in_float32_over_several_chunks():
     y = np.where(far, x[:, 1] * 1e6, 0.01 * x[:, 0]) + 1e-3 * RNG.normal(size=3000)
     start = {"weights": [0.5, 0.5], "intercept": [0, 0], "coef": np.zeros((2, 2)), "scale": [1, 1]}
     data = em.Data(y, covariates=x, labels=far)
-    params, flaws = iterate(*pose_at(em.Mixture(em.LinearRegression(), 2), start, data))
+    params, flaws = iterate(*make_problem_at(em.Mixture(em.LinearRegression(), 2), start, data))
     assert not causes(flaws)
     for j in (0, 1):
         own = x[far == j].astype(float)
@@ -126,7 +128,9 @@ def test_unbounded_likelihoods_end_finite_and_are_named():
     x = RNG.normal(size=30)
     data = em.Data(np.c_[0 * x, 0 * x + 0.3, 2 * x + 1], covariates=np.c_[x, x])
     start = dict.fromkeys(["weights", *family.constraints, "line.intercept"], 1)
-    params, flaws = iterate(*pose_at(em.Mixture(family, 1), start | {"line.coef": [0, 0]}, data))
+    params, flaws = iterate(
+        *make_problem_at(em.Mixture(family, 1), start | {"line.coef": [0, 0]}, data)
+    )
     assert all(np.isfinite(value).all() for value in params.values())
     for cause in (
         "'wait', a component holds only",
@@ -144,14 +148,16 @@ def test_separation_is_told_from_a_steep_slope():
     start = {"weights": 1, "intercept": 0, "coef": [0, 0]}
     for y, separated in [(steep, False), (x[:, 0] > 0, True), (gentle | (x[:, 1] > 0), True)]:
         data = em.Data(y, covariates=x)
-        params, flaws = iterate(*pose_at(em.Mixture(em.LogisticRegression(), 1), start, data))
+        params, flaws = iterate(
+            *make_problem_at(em.Mixture(em.LogisticRegression(), 1), start, data)
+        )
         assert np.isfinite(params["coef"]).all()
         assert ("run away" in causes(flaws)) == separated
 
 
 def test_a_few_rows_that_line_up_inside_another_line_are_an_accident():
     data = em.Data(RNG.normal(size=200), covariates=RNG.normal(size=200))
-    family = pose(em.Mixture(em.LinearRegression(), 2), data)[1].model.family
+    family = make_problem(em.Mixture(em.LinearRegression(), 2), data)[1].model.family
 
     def judge(intercept, count):
         params = {"intercept": [0, intercept], "coef": [[0], [1]], "scale": [1, 0.01]}
@@ -180,5 +186,5 @@ def test_the_gradient_of_a_step_is_that_of_the_exact_maximum(x64):
 def test_a_gamma_stalled_on_one_value_has_collapsed_and_a_tight_one_has_not(tight, collapsed):
     x, centre = np.append(np.linspace(0.5, 3, 20), tight), tight.mean()
     params = {"weights": [0.5, 0.5], "shape": [3, 1e7], "rate": [2, 1e7 / centre]}
-    problem, params = pose_at(em.Mixture(em.Gamma(), 2), params, x)
+    problem, params = make_problem_at(em.Mixture(em.Gamma(), 2), params, x)
     assert ("one value" in causes(problem.model.flaws(params, problem.data, {}))) == collapsed

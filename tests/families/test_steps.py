@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import emjax as em
 from emjax.core import parameters
-from emjax.core.problem import pose
+from emjax.core.problem import make_problem
 
 N, NAN = 60, np.nan
 RNG = np.random.default_rng(0)
@@ -177,7 +177,7 @@ def test_steps_with_gaps_weights_a_prior_and_fixed_entries(example, precision):
     family, tight = example.family, precision == "float64"
     covariates = X if family.takes_covariates else None
     data = em.Data(with_gaps(example.values), weights=WEIGHTS, covariates=covariates)
-    problem = pose(em.Mixture(family, 2), data, example.fixed)[1]
+    problem = make_problem(em.Mixture(family, 2), data, example.fixed)[1]
     params = {name: np.array(value, precision) for name, value in example.params.items()}
     params = jax.device_get(parameters.impose(params, problem.fixed, family.constraints))
     shares = SHARES.astype(precision)
@@ -196,7 +196,7 @@ def test_steps_with_gaps_weights_a_prior_and_fixed_entries(example, precision):
         return (SHARES * log_densities(example, moved)).sum() + log_prior(example, moved)
 
     for name, value in best.items():
-        held = np.asarray(parameters.held(problem.fixed, name, value))
+        held = np.asarray(parameters.is_fixed(problem.fixed, name, value))
         np.testing.assert_array_equal(value[held], params[name][held])
         direction = ~held * RNG.uniform(0.5, 1, value.shape) * 1e-4
         if family.constraints.get(name) is em.constraints.simplex:

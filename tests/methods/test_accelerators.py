@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import poisson
 
 import emjax as em
-from emjax.core.problem import pose
+from emjax.core.problem import make_problem
 from emjax.methods.anderson import _shrunk_fit
 from emjax.methods.common.space import confine
 from emjax.methods.default import default_method
@@ -143,11 +143,11 @@ def test_the_default_suits_the_model_and_the_data():
     class Undeclared(TwoPoissons):
         constraints = {}
 
-    assert default_method(pose(Undeclared(), DEATHS)[1]) == em.EM()
-    assert default_method(pose(TwoPoissons(), DEATHS)[1]) == em.SQUAREM()
+    assert default_method(make_problem(Undeclared(), DEATHS)[1]) == em.EM()
+    assert default_method(make_problem(TwoPoissons(), DEATHS)[1]) == em.SQUAREM()
     large = np.tile(DEATHS, (1000, 1))
-    assert default_method(pose(TwoPoissons(), large)[1]) == em.QuasiNewton()
-    assert default_method(pose(Shrunk(), large)[1]) == em.SQUAREM()
+    assert default_method(make_problem(TwoPoissons(), large)[1]) == em.QuasiNewton()
+    assert default_method(make_problem(Shrunk(), large)[1]) == em.SQUAREM()
 
 
 def test_the_default_goes_on_where_float32_hides_its_gains():
@@ -161,7 +161,7 @@ def test_the_default_goes_on_where_float32_hides_its_gains():
 
 def test_a_leap_is_mended_where_it_breaks_a_constraint():
     fixed = {"weights": [0.2, np.nan, np.nan, np.nan]}
-    _, problem = pose(em.Mixture(em.Gaussian(), 4), em.datasets.load("faithful"), fixed)
+    _, problem = make_problem(em.Mixture(em.Gaussian(), 4), em.datasets.load("faithful"), fixed)
     cov = np.array([np.eye(2)] * 4)
     valid = {"weights": np.array([0.2, 0.0, 0.1, 0.7]), "mean": np.zeros((4, 2)), "cov": cov}
     leap = {"weights": np.array([0.3, 0.1, -0.1, 0.9]), "mean": np.ones((4, 2)), "cov": 2 * cov}

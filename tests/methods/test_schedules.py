@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import emjax as em
-from emjax.core.problem import pose
+from emjax.core.problem import make_problem
 from emjax.methods.common.subsets import Subsets
 from tests.user_models import LINKAGE_COUNTS, Linkage, TwoPoissons
 
@@ -46,7 +46,7 @@ def assert_at(result, params):
 
 def members(count, n=103):
     """The rows of each of ``count`` staggered subsets."""
-    subsets = Subsets(pose(MODEL, np.arange(n))[1], count)
+    subsets = Subsets(make_problem(MODEL, np.arange(n))[1], count)
     parts = [subsets.apply(lambda part, _: part.data, jnp.int32(j)) for j in range(count)]
     return [np.asarray(part.values, int)[np.asarray(part.weights) > 0, 0] for part in parts]
 
@@ -117,7 +117,9 @@ def test_subsets_hold_each_row_once_and_break_a_period():
 
 
 def test_subsets_of_a_model_without_weights_hold_each_row_once():
-    subsets = Subsets(pose(TwoPoissons(), np.stack([2.0 ** np.arange(11)] * 2, axis=1))[1], 3)
+    subsets = Subsets(
+        make_problem(TwoPoissons(), np.stack([2.0 ** np.arange(11)] * 2, axis=1))[1], 3
+    )
     parts = [subsets.apply(lambda p, share: (p.data[:, 0].sum(), share), j) for j in range(3)]
     np.testing.assert_allclose(np.sum(parts, axis=0), [2**11 - 1, 1], rtol=1e-6)
 

@@ -9,6 +9,13 @@ import emjax as em
 
 # Other classes are private: they may be renamed, provided that old files still find them.
 PUBLIC_CLASSES = {*em.__all__, *em.priors.__all__, "Restarts", "Flaw"}
+# Private attributes that have been renamed since.
+RENAMED = {
+    "frame": "whitening",
+    "gaps": "has_missing",
+    "grain": "quantisation_variance",
+    "padding": "jitter",
+}
 
 
 def contents(value):
@@ -48,6 +55,7 @@ def differences(value, recorded, path="result"):
         if recorded["class"] not in (None, type(value).__name__):
             yield f"{path} is a {type(value).__name__}, not a {recorded['class']}"
         for name, attribute in recorded["attributes"].items():
+            name = name if hasattr(value, name) else RENAMED.get(name, name)
             if hasattr(value, name):
                 yield from differences(getattr(value, name), attribute, f"{path}.{name}")
             else:

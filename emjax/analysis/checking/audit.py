@@ -83,7 +83,7 @@ class Audit:
         inside = parameters.named(self._short_of_new(1e-3))
         for name, value in self.new.items():
             constraint = parameters.constraint_of(self.problem.model.constraints, name)
-            held = np.asarray(parameters.held(jax.device_get(self.problem.fixed), name, value))
+            held = np.asarray(parameters.is_fixed(jax.device_get(self.problem.fixed), name, value))
             if not np.isfinite(value).all():
                 continue
             if not _same(value[held], self.old[name][held]):
@@ -199,7 +199,9 @@ class Audit:
         """The numerical M-step for ``names``, from their old values and from a ``witness``."""
         starts = [swap(self.step.new, {name: self.old[name] for name in names})]
         starts += [witness.params] if witness else []
-        ends = [Climber(self.before.at(start), self.n, names).summit() for start in starts]
+        ends = [
+            Climber(self.before.at(start), self.n, names).newton_in_bracket() for start in starts
+        ]
         return max(ends, key=lambda end: np.nan_to_num(end.value, nan=-np.inf))
 
     def _failure(self, check: str, name: str, size: float, message: str, best: Surface) -> Failure:

@@ -13,8 +13,8 @@ from emjax.analysis.checking.report import CHECKS, CheckReport, Failure
 from emjax.analysis.local_objective import Surface
 from emjax.core import parameters
 from emjax.core.errors import USE_FLOAT64, DataError, Flaw
-from emjax.core.model import Model, read_key, template
-from emjax.core.problem import Problem, accepts, pose
+from emjax.core.model import Model, parameter_shapes, read_key
+from emjax.core.problem import Problem, accepts, make_problem
 from emjax.core.types import Array, Key, Params
 from emjax.engine.finalize import causes
 from emjax.engine.starts import Starts, draw
@@ -48,7 +48,7 @@ def check(model: Model, data: Any, *, key: Any = 0, fixed: Any = None) -> CheckR
     Raises:
         DataError: if every start collapses or overflows, which leaves nothing to test.
     """
-    bound, problem = pose(model, data, fixed)
+    bound, problem = make_problem(model, data, fixed)
     inquiry = _Inquiry(problem)
     endings = [inquiry.run(start) for start in random_starts(problem, read_key(key))]
     if not inquiry.n_steps and isinstance(flaw := endings[0], Flaw):
@@ -83,7 +83,7 @@ class _Inquiry:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.n_steps = problem, 0
-        names = list(parameters.named(template(problem.model, problem.data)))
+        names = list(parameters.named(parameter_shapes(problem.model, problem.data)))
         self.partial = _partial(problem, names)
         self.waived = _waived(problem.model, all_partial=len(self.partial) == len(names))
         self._found: dict[tuple[str, str | None], Failure] = {}

@@ -77,7 +77,7 @@ class Climber:
         )
         return self._best(trials)
 
-    def summit(self) -> Surface:
+    def newton_in_bracket(self) -> Surface:
         """The surface around the maximum that Newton's method reaches from here."""
         climber = self
         for _ in range(50):

@@ -17,7 +17,7 @@ from emjax.core.types import Array
 _ROWS_TRIED = 256
 
 
-def plug(rows: Rows) -> Rows:
+def fill_forward(rows: Rows) -> Rows:
     """The rows with each missing cell replaced by the last observed one in its column."""
     if rows.missing is False:
         return rows
@@ -27,12 +27,14 @@ def plug(rows: Rows) -> Rows:
     return rows.replace(values=jnp.where(jnp.isnan(values), 1, values), missing=False)
 
 
-def stand_in(rows: Rows) -> tuple[Rows, Array]:
+def mask_empty_rows(rows: Rows) -> tuple[Rows, Array]:
     """The rows with a harmless one for each that is wholly missing, and which those are."""
     if rows.missing is False:
         return rows, jnp.zeros(len(rows.values), bool)
     empty = jnp.isnan(rows.values).all(axis=1)
-    return rows.replace(values=jnp.where(empty[:, None], plug(rows).values, rows.values)), empty
+    return rows.replace(
+        values=jnp.where(empty[:, None], fill_forward(rows).values, rows.values)
+    ), empty
 
 
 def refuse_partial_rows(family: Any, table: Table, covariates: Any = None) -> None:
@@ -61,7 +63,7 @@ def refuse_partial_rows(family: Any, table: Table, covariates: Any = None) -> No
 @jax.jit
 def _upset(family: Any, rows: Rows) -> Array:
     """Which rows have a NaN log density or gradient that they would not have if complete."""
-    complete = plug(rows)
+    complete = fill_forward(rows)
     params = as_floats(family.init(jax.random.key(0), complete))
 
     def is_nan(x: Array, covariates: Array | None) -> Array:

@@ -12,8 +12,8 @@ from emjax.core.module import Module
 from emjax.core.types import Array
 
 
-class Lanes(Module):
-    """The prepared data of a sequence model. Lanes are independent, and lead every array.
+class PackedSequences(Module):
+    """The prepared data of a sequence model. PackedSequences are independent, and lead every array.
 
     A lane is as long as the longest sequence and holds one or more whole sequences. Each step of
     the padding that follows them repeats a real step, as a sequence of its own with weight zero.
@@ -51,14 +51,14 @@ class Lanes(Module):
 
 
 class SequenceModel(Model):
-    """A model whose prepared data is `Lanes`."""
+    """A model whose prepared data is `PackedSequences`."""
 
     independent_rows = True
 
     def divisible(self, shape: tuple[int, ...]) -> bool:
         return len(shape) == 3
 
-    def widen(self, data: Lanes, like: Lanes) -> Lanes:
+    def widen(self, data: PackedSequences, like: PackedSequences) -> PackedSequences:
         extra = like.starts.shape[1] - data.starts.shape[1]
 
         def pad(leaf: Any, **options: Any) -> Any:
@@ -70,10 +70,10 @@ class SequenceModel(Model):
             starts=pad(data.starts, constant_values=True),
         )
 
-    def reweight(self, data: Lanes, factors: Array) -> Lanes:
+    def reweight(self, data: PackedSequences, factors: Array) -> PackedSequences:
         return data.replace(weights=data.weights * factors)
 
-    def n_observations(self, data: Lanes) -> Any:
+    def n_observations(self, data: PackedSequences) -> Any:
         return data.step_weights.sum()
 
 
@@ -108,7 +108,7 @@ def mark_starts(lengths: Any, n: int) -> Any:
     return np.bincount(firsts, minlength=n) > 0
 
 
-def pack(rows: Rows, lengths: Any) -> Lanes:
+def pack(rows: Rows, lengths: Any) -> PackedSequences:
     """The lanes of ``rows``, which ``lengths (b,)`` cuts into sequences. Host arrays stay so."""
     n = len(rows.weights)
     places, (b, t) = place(lengths, n)
@@ -118,4 +118,4 @@ def pack(rows: Rows, lengths: Any) -> Lanes:
     steps = jax.tree.map(lambda leaf: leaf[source], rows)
     steps = steps.replace(weights=steps.weights * real)
     steps = jax.tree.map(lambda leaf: leaf.reshape(b, t, *leaf.shape[1:]), steps)
-    return Lanes(steps, starts.reshape(b, t), np.ones(b, numerics.float_dtype()))
+    return PackedSequences(steps, starts.reshape(b, t), np.ones(b, numerics.float_dtype()))

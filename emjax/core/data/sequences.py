@@ -8,7 +8,7 @@ import numpy as np
 from emjax.core import numerics
 from emjax.core.data.containers import Data, Rows, as_data, read_rows, read_weights, to_device
 from emjax.core.data.names import Match, is_frame
-from emjax.core.data.packing import Lanes, mark_starts, pack, place
+from emjax.core.data.packing import PackedSequences, mark_starts, pack, place
 from emjax.core.data.table import Table, read_array
 from emjax.core.errors import DataError
 
@@ -32,7 +32,7 @@ class Sequences(NamedTuple):
     lengths: Any
     form: Form
 
-    def lanes(self, values: Any) -> Lanes:
+    def lanes(self, values: Any) -> PackedSequences:
         """The prepared data, given the table's validated ``values (n, d)``."""
         return to_device(pack(self.rows.holding(values), self.lengths))
 
@@ -76,11 +76,11 @@ def read_sequences(data: Any, n_labels: int | None = None) -> Sequences:
     Labels and covariates are one a step, arranged as the values are or all in one array.
 
     Args:
-        data: what the user gave. `Lanes` are read as one sequence a lane, which serves to
+        data: what the user gave. `PackedSequences` are read as one sequence a lane, which serves to
             summarise their steps.
         n_labels: how many labels there are, or None for a model that takes none.
     """
-    if isinstance(data, Lanes):
+    if isinstance(data, PackedSequences):
         rows, (b, t) = data.rows(), data.starts.shape
         rows = rows if numerics.is_traced(rows) else jax.device_get(rows)
         return Sequences(Table.read(rows.values), rows, np.full(b, t), "stacked")

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from emjax.core import errors
+from emjax.core.io import schema
 from emjax.core.module import Module, attributes, rebuild
 
 _SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple, "frozenset": frozenset}
@@ -47,8 +48,10 @@ def encode(value: Any) -> tuple[Any, dict[str, np.ndarray]]:
         if isinstance(value, type) and value is vars(errors).get(value.__name__, errors):
             return {"warning": value.__name__}
         if (fields := _fields(value)) is not None:
+            stored = {now: field for field, now in schema.renamed_fields(type(value)).items()}
+            fields = {stored.get(name, name): field for name, field in fields.items()}
             fields = {name: walk(field) for name, field in sorted(fields.items())}
-            return {"class": _class_name(type(value)), "fields": fields}
+            return {"class": schema.class_name(type(value)), "fields": fields}
         if isinstance(value, Mapping):
             return {"dict": [[walk(key), walk(item)] for key, item in value.items()]}
         if type(value).__name__ in _SEQUENCES:
@@ -110,11 +113,13 @@ def decode(description: Any, arrays: dict[str, np.ndarray], supplied: Any = None
         return Described(content) if own is None else own
 
     def instance(name: str, fields: dict[str, Any], own: Any) -> Any:
-        matches = own is not None and _class_name(type(own)) == name
+        matches = own is not None and schema.class_name(type(own)) == name
         cls = type(own) if matches else _find_class(name)
         if cls is None:
             return Described(name)
-        owns = (_fields(own) or {}) if matches else {}
+        schema.check_fields(name, set(fields))
+        renamed, owns = schema.renamed_fields(cls), (_fields(own) or {}) if matches else {}
+        fields = {renamed.get(field, field): item for field, item in fields.items()}
         values = {field: walk(item, owns.get(field)) for field, item in fields.items()}
         if issubclass(cls, Module):
             return rebuild(cls, values)
@@ -157,23 +162,17 @@ def _fields(value: Any) -> dict[str, Any] | None:
     return None
 
 
-def _class_name(cls: type) -> str:
-    """Our own classes go by layer and name, which outlast a move to another file."""
-    package, *inner = cls.__module__.split(".")
-    return f"emjax.{inner[0]}.{cls.__name__}" if package == "emjax" else cls.__qualname__
-
-
 def _find_class(name: str) -> Any:
     """One of our own classes, or a user's container of parameters that is defined already."""
     found = [cls for cls in _subclasses(tuple) if hasattr(cls, "_fields")]
     if name.startswith("emjax."):
-        found += _subclasses(Module)
+        found = [*found, *_subclasses(Module)] if name in schema.FIELDS else []
     else:
         scopes = [vars(module) for module in list(sys.modules.values()) if module is not None]
         named = [scope.get(name) for scope in scopes]
         found += [cls for cls in named if isinstance(cls, type) and dataclasses.is_dataclass(cls)]
         found = [cls for cls in found if not issubclass(cls, Module)]
-    return next((cls for cls in reversed(found) if _class_name(cls) == name), None)
+    return next((cls for cls in reversed(found) if schema.class_name(cls) == name), None)
 
 
 def _subclasses(cls: type) -> Iterator[type]:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from emjax.core import numerics
 from emjax.core.optimize import bfgs
-from emjax.core.optimize.bfgs import Climb
+from emjax.core.optimize.bfgs import BFGSState
 from emjax.core.optimize.implicit import with_derivative
-from emjax.core.optimize.reparameterisation import Chart
+from emjax.core.optimize.reparameterisation import Reparameterisation
 from emjax.core.parameters import Constraints
 from emjax.core.types import Fixed, Params, Scalar
 
@@ -35,17 +35,17 @@ def ascend(
         return params
     # One trace serves both the climb and the derivative.
     objective = jax.jit(objective)
-    best, _ = climb_chart(objective, Chart(params, constraints, fixed), steps)
+    best, _ = maximise(objective, Reparameterisation(params, constraints, fixed), steps)
     return with_derivative(lambda new, _: (objective(new), ()), best, (), constraints, fixed)[0]
 
 
-def climb_chart(
-    objective: Callable[[Params], Scalar], chart: Chart, steps: int = STEPS
-) -> tuple[Params, Climb]:
+def maximise(
+    objective: Callable[[Params], Scalar], chart: Reparameterisation, steps: int = STEPS
+) -> tuple[Params, BFGSState]:
     """`ascend` from the origin of ``chart``, with an account of the climb and no derivative."""
     evaluate = jax.value_and_grad(lambda vector: objective(chart.params(vector)))
 
-    def turn(climb: Climb) -> Climb:
+    def turn(climb: BFGSState) -> BFGSState:
         value, gradient = evaluate(climb.trial)
         return bfgs.tell(chart, climb, value.astype(climb.value.dtype), gradient)
 
@@ -53,7 +53,7 @@ def climb_chart(
     return settle(chart, found), found
 
 
-def settle(chart: Chart, found: Climb) -> Params:
+def settle(chart: Reparameterisation, found: BFGSState) -> Params:
     """The parameters at which a climb ended; NaN if it was blocked."""
     best = numerics.select(found.gain > 0, chart.params(found.vector), chart.origin)
     return jax.tree.map(lambda leaf: jnp.where(found.blocked, jnp.nan, leaf), best)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from emjax.core import numerics
-from emjax.core.optimize.reparameterisation import Chart
+from emjax.core.optimize.reparameterisation import Reparameterisation
 from emjax.core.types import Array, Scalar
 
 # The weight of each probe in the estimate of curvature. The first two only find its magnitude.
@@ -22,7 +22,7 @@ _LONGEST_PROBE = 0.3
 _LONGEST_STEP = 3.0
 
 
-class Climb(NamedTuple):
+class BFGSState(NamedTuple):
     """A climb in the coordinates of a chart, which asks for the objective at ``trial``.
 
     Attributes:
@@ -73,17 +73,17 @@ class Climb(NamedTuple):
         return jnp.where(self.blocked, jnp.inf, self.gain)
 
 
-def begin(chart: Chart, steps: int) -> Climb:
+def begin(chart: Reparameterisation, steps: int) -> BFGSState:
     """A climb from the origin of ``chart`` that tries at most ``steps`` points after the probes."""
     zero, zeros, pairs = jnp.zeros(()), jnp.zeros(chart.size), jnp.zeros((steps, chart.size))
     no, none = jnp.array(False), jnp.int32(0)
-    return Climb(
+    return BFGSState(
         zeros, no, none, none, zero, zeros, zero, zeros, zero, zeros, pairs, pairs, zero + 1, none,
         no, no,
     )  # fmt: skip
 
 
-def tell(chart: Chart, state: Climb, value: Scalar, gradient: Array) -> Climb:
+def tell(chart: Reparameterisation, state: BFGSState, value: Scalar, gradient: Array) -> BFGSState:
     """The climb once it knows the ``value`` in nats and the ``gradient`` at its trial point."""
     eps, magnitudes, probes = numerics.epsilon(), chart.magnitudes, len(_PROBE_WEIGHTS)
     finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
@@ -133,7 +133,7 @@ def _energy(value: Scalar) -> Scalar:
     return 1 + 256 * _rounding(value)
 
 
-def _guess(state: Climb, value: Scalar, gradient: Array, magnitudes: Array) -> Climb:
+def _guess(state: BFGSState, value: Scalar, gradient: Array, magnitudes: Array) -> BFGSState:
     """The lesser of two scales that have the parameter's own units. The probes correct it."""
     relative = jnp.where(magnitudes > 0, magnitudes / 100, jnp.inf)
     guess = jnp.minimum(_energy(value) / jnp.abs(gradient), relative)
@@ -141,7 +141,7 @@ def _guess(state: Climb, value: Scalar, gradient: Array, magnitudes: Array) -> C
     return state._replace(vector=state.trial, value=value, gradient=gradient, scale=scale)
 
 
-def _probe(state: Climb, gradient: Array, finite: Array) -> Climb:
+def _probe(state: BFGSState, gradient: Array, finite: Array) -> BFGSState:
     """Rescale each coordinate by how much its gradient changed over the probe."""
     weight = jnp.asarray(_PROBE_WEIGHTS)[(state.turn - 1) % len(_PROBE_WEIGHTS)]
     stretch = numerics.divide(state.scale, jnp.abs(state.trial - state.vector))
@@ -151,14 +151,14 @@ def _probe(state: Climb, gradient: Array, finite: Array) -> Climb:
     return state._replace(scale=state.scale * lax.rsqrt(bend))
 
 
-def _precondition(state: Climb, vector: Array) -> Array:
+def _precondition(state: BFGSState, vector: Array) -> Array:
     """Minus the inverse Hessian times ``vector``, in units of the scale."""
     along_moves = (state.moves * vector).sum(axis=1, keepdims=True)
     along_mixes = (state.mixes * vector).sum(axis=1, keepdims=True)
     return vector + (state.moves * along_mixes + state.mixes * along_moves).sum(axis=0)
 
 
-def _propose(state: Climb, unitless: np.ndarray) -> tuple[Array, Scalar]:
+def _propose(state: BFGSState, unitless: np.ndarray) -> tuple[Array, Scalar]:
     """The next step, and the gain in nats that its slope promises."""
     energy = _energy(state.value)
     gradient = state.gradient * state.scale / energy
@@ -169,7 +169,9 @@ def _propose(state: Climb, unitless: np.ndarray) -> tuple[Array, Scalar]:
     return step, (step * state.gradient).sum()
 
 
-def _judge(state: Climb, value: Scalar, gradient: Array, finite: Array, slot: Array) -> Climb:
+def _judge(
+    state: BFGSState, value: Scalar, gradient: Array, finite: Array, slot: Array
+) -> BFGSState:
     """Take the trial point if it is higher, and learn its curvature either way."""
     step = state.trial - state.vector
     before, after = (step * state.gradient).sum(), (step * gradient).sum()

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from emjax.constraints import Simplex
 from emjax.core import numerics, parameters
 from emjax.core.numerics import linalg
-from emjax.core.optimize.reparameterisation import Chart
+from emjax.core.optimize.reparameterisation import Reparameterisation
 from emjax.core.parameters import Constraints
 from emjax.core.types import Array, Fixed, Params, PyTree, Scalar
 
@@ -90,11 +90,13 @@ class _System(NamedTuple):
     closed_over: list[Any]
     fixed: Fixed | None
 
-    def chart(self, origin: Params) -> Chart:
+    def reparameterise(self, origin: Params) -> Reparameterisation:
         origin = parameters.impose(_snapped(origin, self.constraints), self.fixed, self.constraints)
-        return Chart(origin, self.constraints, self.fixed)
+        return Reparameterisation(origin, self.constraints, self.fixed)
 
-    def score(self, chart: Chart, vector: Array) -> tuple[Array, tuple[Params, PyTree]]:
+    def score(
+        self, chart: Reparameterisation, vector: Array
+    ) -> tuple[Array, tuple[Params, PyTree]]:
         """G at ``vector``, with the parameters and the measurements there."""
         at = chart.params(vector)
         score, measured = jax.grad(
@@ -116,7 +118,7 @@ def _newton(system: _System, start: Params, polish: Array | None) -> tuple[Param
     """The exact stationary point near ``start``, J⁺ there, and whether it was found."""
 
     def linearize(params: Params) -> tuple[Params, Array, Scalar]:
-        chart = system.chart(params)
+        chart = system.reparameterise(params)
         zero = jnp.zeros(chart.size)
 
         def column(index: Array) -> tuple[Array, Array]:
@@ -144,13 +146,13 @@ def _newton(system: _System, start: Params, polish: Array | None) -> tuple[Param
         going &= (count < _NEWTON_STEPS) & (total + promise <= polish)
         return count + 1, params, following, inverse, promise, total + promise, going
 
-    size, zero = system.chart(start).size, jnp.zeros(())
+    size, zero = system.reparameterise(start).size, jnp.zeros(())
     carry = 0, start, start, jnp.zeros((size, size)), zero + jnp.inf, zero, jnp.array(True)
     _, params, _, inverse, promise, total, _ = lax.while_loop(lambda c: c[-1], iterate, carry)
     return params, inverse, (promise <= _SETTLED) & (total <= polish)
 
 
-def _pseudo_inverse(jacobian: Array, chart: Chart) -> Array:
+def _pseudo_inverse(jacobian: Array, chart: Reparameterisation) -> Array:
     """J⁺, with ranks judged on a unit diagonal so that the parameters' units do not matter."""
     jacobian = jnp.where(chart.free & chart.free[:, None], jacobian, 0)
     curvature = jnp.abs(jnp.diagonal(jacobian))
@@ -178,7 +180,7 @@ def _tangents(system: _System, point: Params, inverse: Array, input_tangents: Py
         leaves = [moving.get(i, x) for i, x in enumerate(inputs)]
         closed_over, fixed = jax.tree.unflatten(structure, leaves)
         moved = system._replace(closed_over=closed_over, fixed=fixed)
-        return moved.score(moved.chart(point), vector)
+        return moved.score(moved.reparameterise(point), vector)
 
     zero = jnp.zeros(len(inverse))
     primals = zero, {i: inputs[i] for i in tangents}

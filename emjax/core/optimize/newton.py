@@ -14,7 +14,7 @@ _LONGEST_STEP = 3.0
 _MOST_STEPS = 60
 
 
-def summit(slope: Callable[[Array], Array], start: Array, low: Any, high: Any) -> Array:
+def newton_in_bracket(slope: Callable[[Array], Array], start: Array, low: Any, high: Any) -> Array:
     """For each entry, the maximum uphill of ``start``, between ``low`` and ``high``.
 
     ``slope`` gives the derivative of each entry's own objective, in a variable such as a logarithm

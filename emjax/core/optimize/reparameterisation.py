@@ -8,7 +8,7 @@ from emjax.core.parameters import Constraints
 from emjax.core.types import Array, Fixed, Params
 
 
-class Chart:
+class Reparameterisation:
     """Maps vectors to valid parameters and back, with the zero vector at ``origin``.
 
     Every vector gives parameters that keep the constraints, the fixed entries and the origin's
@@ -29,7 +29,7 @@ class Chart:
         self._held, self._used, self.slices, self.size = {}, {}, {}, 0
         free = {}
         for name, (value, constraint) in self._parts.items():
-            self._held[name] = jnp.asarray(parameters.held(fixed, name, value))
+            self._held[name] = jnp.asarray(parameters.is_fixed(fixed, name, value))
             self._used[name] = np.flatnonzero(constraint.used(value.shape))
             self.slices[name] = slice(self.size, self.size + len(self._used[name]))
             self.size += len(self._used[name])

@@ -38,7 +38,7 @@ def ascend_together(
 
 def _slope(part: Part, vector: Array, origin: Params, at: Any) -> tuple[Scalar, Array]:
     """A part's share of Q and of its gradient."""
-    chart, (stats, _) = part.chart(origin), part.e_step(at[0], **at[1])
+    chart, (stats, _) = part.reparameterise(origin), part.e_step(at[0], **at[1])
     return jax.value_and_grad(lambda v: part.likelihood_q(chart.params(v), stats))(vector)
 
 
@@ -48,12 +48,12 @@ def _for_each_restart(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 @_for_each_restart
 def _begin(problem: Problem, origin: Params) -> PyTree:
-    return bfgs.begin(problem.chart(origin), _STEPS)
+    return bfgs.begin(problem.reparameterise(origin), _STEPS)
 
 
 @_for_each_restart
 def _tell(problem: Problem, origin: Params, climb: Any, slope: tuple[Scalar, Array]) -> PyTree:
-    chart = problem.chart(origin)
+    chart = problem.reparameterise(origin)
     prior = jax.value_and_grad(lambda v: problem.log_prior(chart.params(v)))(climb.trial)
     told = bfgs.tell(chart, climb, slope[0] + prior[0], slope[1] + prior[1])
     return numerics.select(climb.done, climb, told)
@@ -61,4 +61,4 @@ def _tell(problem: Problem, origin: Params, climb: Any, slope: tuple[Scalar, Arr
 
 @_for_each_restart
 def _settle(problem: Problem, origin: Params, climb: Any) -> Params:
-    return ascent.settle(problem.chart(origin), climb)
+    return ascent.settle(problem.reparameterise(origin), climb)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from emjax.core.method import Method
-from emjax.core.model import Model, template
+from emjax.core.model import Model, parameter_shapes
 from emjax.core.problem import Problem
 from emjax.core.types import Params, PyTree
 from emjax.engine import loop, threads
@@ -70,7 +70,9 @@ class Executor:
         if jax.default_backend() != "cpu":
             return min(restarts, 1024)
         # The more parameters a restart has, the fewer restarts fill a matrix product.
-        size = sum(leaf.size for leaf in jax.tree.leaves(template(self.model, self.problem.data)))
+        size = sum(
+            leaf.size for leaf in jax.tree.leaves(parameter_shapes(self.model, self.problem.data))
+        )
         most = 128 if self.small else 16 if size <= 150 else 8 if size <= 1000 else 4
         return min(most, -(-restarts // (2 if self.copies == 1 else 1)))
 

@@ -12,7 +12,7 @@ from emjax.core.data.containers import Rows, to_device
 from emjax.core.errors import DataError
 from emjax.core.model import Model
 from emjax.core.numerics import moments
-from emjax.core.problem import Problem, pose_bound
+from emjax.core.problem import Problem, make_bound_problem
 from emjax.core.types import Array, Params, PyTree, Scalar, Stats
 from emjax.engine import batches
 
@@ -124,7 +124,9 @@ class Inventory(NamedTuple):
         n = batches.length(data)
         factors = np.full(n, self.n_rows / n, numerics.float_dtype())
         weighted = model.reweight(data, factors)
-        problem = pose_bound(model, to_device(data if weighted is None else weighted), fixed)
+        problem = make_bound_problem(
+            model, to_device(data if weighted is None else weighted), fixed
+        )
         return Excerpt(problem.model, problem.data, problem.fixed, to_device(self.n_observations))
 
 

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from emjax.core.data.containers import as_data
 from emjax.core.data.stream import Stream, slices
 from emjax.core.model import Model
-from emjax.core.problem import pose
+from emjax.core.problem import make_problem
 from emjax.engine.executors.local import Executor
 from emjax.engine.executors.reader import slab_rows
 from emjax.engine.executors.sharded import Sharded
@@ -37,7 +37,7 @@ def place(model: Model, data: Any, fixed: Any, mesh: Mesh | None, restarts: Any)
     devices = jax.local_devices()[: restarts if type(restarts) is int and restarts > 0 else None]
     if len(devices) > 1:
         return Sharded(model, data, fixed, Mesh(np.array(devices), ("restarts",)))
-    return Executor(*pose(model, data, fixed))
+    return Executor(*make_problem(model, data, fixed))
 
 
 def _is_one_local_device(mesh: Any) -> bool:

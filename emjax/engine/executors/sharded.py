@@ -15,7 +15,7 @@ from emjax.core.errors import DataError
 from emjax.core.method import Method
 from emjax.core.model import Model
 from emjax.core.numerics import moments
-from emjax.core.problem import Problem, pose
+from emjax.core.problem import Problem, make_problem
 from emjax.core.types import Array, Params, PyTree, Scalar, Stats
 from emjax.engine import batches, loop
 from emjax.engine.batches import to_host
@@ -71,7 +71,7 @@ class Sharded(Executor):
                 '"restarts".'
             )
         if len(set(self._places)) == 1:
-            super().__init__(*self._each(lambda: pose(model, data, fixed), keep=True)[0])
+            super().__init__(*self._each(lambda: make_problem(model, data, fixed), keep=True)[0])
             self._piece = self.problem.data
         else:
             bound = parts.bind_to_all(

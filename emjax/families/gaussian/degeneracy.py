@@ -11,7 +11,7 @@ from emjax.core import numerics
 from emjax.core.errors import USE_FLOAT64, Flaw, PrecisionLossWarning
 from emjax.core.types import Array
 from emjax.families.gaussian.covariance import Layout
-from emjax.families.gaussian.whitening import Frame
+from emjax.families.gaussian.whitening import Whitening
 
 _PRIOR = "pass prior=em.priors.NormalInverseWishart() to the family"
 _FEWER = f"Use fewer components, or {_PRIOR}"
@@ -36,7 +36,7 @@ ACCIDENT = Flaw("a component fits a few rows that happen to line up inside anoth
 
 
 def gaussian_flaws(
-    layout: Layout, frame: Frame, mean: Array, cov: Array, counts: Array, judged: Array
+    layout: Layout, whitening: Whitening, mean: Array, cov: Array, counts: Array, judged: Array
 ) -> dict[Flaw, Array]:
     """The flaws of components with ``mean (k, d)``, expanded ``cov`` and ``counts (k,)``.
 
@@ -45,12 +45,12 @@ def gaussian_flaws(
     """
     eps = numerics.epsilon()
     blur = 8 * eps * layout.diagonal(cov) + (2 * eps * mean) ** 2
-    floors = jnp.stack([0 * blur, blur, 0 * blur + frame.grain])
+    floors = jnp.stack([0 * blur, blur, 0 * blur + whitening.quantisation_variance])
     whiteners, log_dets = layout.whiten(cov - layout.from_diagonal(floors))
     _, singular, tied = ~jnp.isfinite(log_dets)
-    on_ties = judged & singular & _would_stay_singular(layout, frame, mean, cov, counts, blur)
+    on_ties = judged & singular & _would_stay_singular(layout, whitening, mean, cov, counts, blur)
     return {
-        REDUNDANT: (frame.padding != 0).any() & judged.any(),
+        REDUNDANT: (whitening.jitter != 0).any() & judged.any(),
         FEW: (judged & (counts < layout.rows_needed(mean.shape[1]) - 0.5)).any(),
         SINGULAR_IN_FLOAT32 if eps > 1e-10 else SINGULAR: (singular & ~on_ties).any(),
         TIED: (on_ties | (judged & tied)).any(),
@@ -59,7 +59,7 @@ def gaussian_flaws(
 
 
 def _would_stay_singular(
-    layout: Layout, frame: Frame, mean: Array, cov: Array, counts: Array, blur: Array
+    layout: Layout, whitening: Whitening, mean: Array, cov: Array, counts: Array, blur: Array
 ) -> Array:
     """Which singular components sit on tied values, so that more precision would not help.
 
@@ -70,7 +70,7 @@ def _would_stay_singular(
     variances, resolution = layout.diagonal(cov), (2 * numerics.epsilon() * mean) ** 2
     typical = numerics.matmul(counts / counts.sum(), variances)
     no_spread = (variances <= 2 * resolution) & (resolution < 1e-4 * typical)
-    return (blur <= frame.grain).all(axis=1) | no_spread.any(axis=1)
+    return (blur <= whitening.quantisation_variance).all(axis=1) | no_spread.any(axis=1)
 
 
 def _accidents(layout: Layout, mean: Array, cov: Array, whitener: Array, counts: Array) -> Array:

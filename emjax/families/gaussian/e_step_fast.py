@@ -17,7 +17,7 @@ from emjax.core.types import Array
 from emjax.families.common.exponential_family import feature_kernel
 from emjax.families.gaussian.covariance import FEW_COLUMNS, Layout
 from emjax.families.gaussian.e_step import Normals
-from emjax.families.gaussian.whitening import Frame
+from emjax.families.gaussian.whitening import Whitening
 
 # Beyond this many columns, building d²/2 features costs more than sharing them saves.
 _MOST_DENSE_COLUMNS = 64
@@ -37,26 +37,26 @@ def centred(layout: Layout, mean: Array, cov: Array) -> Kernel:
     return Kernel(log_densities, normals.sums, normals.moments, width=2 * mean.shape[1])
 
 
-def raw(layout: Layout, frame: Frame, mean: Array, cov: Array) -> Kernel:
+def raw(layout: Layout, whitening: Whitening, mean: Array, cov: Array) -> Kernel:
     """Uses the features [1, z, z zᵀ] of the whitened data z, which all restarts share.
 
     A variance is then a difference of raw moments. Where that would cancel too many digits, the
     log densities are NaN. With few columns they are centred, since that costs no more.
     """
-    assert frame.factor is not None
-    assert frame.whitener is not None
-    factor, whitener, d = frame.factor, frame.whitener, mean.shape[1]
-    mean, cov = _in_frame(layout, frame, mean, cov)
+    assert whitening.factor is not None
+    assert whitening.whitener is not None
+    factor, whitener, d = whitening.factor, whitening.whitener, mean.shape[1]
+    mean, cov = _whitened(layout, whitening, mean, cov)
     root, log_det = layout.whiten(cov)
     precision = layout.precision(root)
     linear = layout.apply(precision, mean[..., None])[..., 0]
     log_peak = -0.5 * (log_det + d * LOG_2PI) - jnp.log(layout.diagonal(factor)).sum()
-    log_peak = jnp.where(_trusted(layout, frame, mean, cov, precision), log_peak, jnp.nan)
+    log_peak = jnp.where(_trusted(layout, whitening, mean, cov, precision), log_peak, jnp.nan)
     constant = log_peak - 0.5 * (linear * mean).sum(axis=1)
     natural = jnp.concatenate([constant[:, None], linear, -0.5 * layout.pack(precision)], axis=1)
 
     def white(rows: Rows) -> Array:
-        offsets = (rows.values - frame.centre).T
+        offsets = (rows.values - whitening.centre).T
         if d > FEW_COLUMNS:
             return layout.apply(whitener, offsets)
         # A true product stores the columns, which all that follows can then read in order.
@@ -74,28 +74,28 @@ def raw(layout: Layout, frame: Frame, mean: Array, cov: Array) -> Kernel:
         count, first, second = sums[:, 0], sums[:, 1 : d + 1], layout.unpack(sums[:, d + 1 :], d)
         moments = Moments.from_sums(jnp.zeros_like(first), count, first, second)
         offset = layout.apply(factor, moments.mean[..., None])[..., 0]
-        return Moments(count, frame.centre + offset, layout.transform(factor, moments.scatter))
+        return Moments(count, whitening.centre + offset, layout.transform(factor, moments.scatter))
 
     kernel = feature_kernel(natural, features, constant_first=True)._replace(statistics=statistics)
-    if _centres_densities(frame):
+    if _centres_densities(whitening):
         return kernel._replace(log_densities=shifted(0), shifted=shifted)
     return kernel
 
 
-def raw_with_gaps(layout: Layout, frame: Frame, mean: Array, cov: Array) -> Kernel:
+def raw_with_gaps(layout: Layout, whitening: Whitening, mean: Array, cov: Array) -> Kernel:
     """`raw` for independent columns with missing cells, on the features [observed, z, z²]."""
-    assert frame.factor is not None
-    assert frame.whitener is not None
-    factor, whitener = frame.factor[:, None], frame.whitener[:, None]
-    mean, cov = _in_frame(layout, frame, mean, cov)
+    assert whitening.factor is not None
+    assert whitening.whitener is not None
+    factor, whitener = whitening.factor[:, None], whitening.whitener[:, None]
+    mean, cov = _whitened(layout, whitening, mean, cov)
     constant = -0.5 * (mean**2 / cov + jnp.log(cov) + 2 * jnp.log(factor.T) + LOG_2PI)
-    trusted = _trusted(layout, frame, mean, cov, 1 / cov)
+    trusted = _trusted(layout, whitening, mean, cov, 1 / cov)
     unknown = jnp.where(trusted, 0 * constant[:, 0], jnp.nan)[:, None]
     natural = jnp.concatenate([unknown, constant, mean / cov, -0.5 / cov], axis=1)
 
     def features(rows: Rows) -> Array:
         observed = ~jnp.isnan(rows.values.T)
-        z = jnp.where(observed, whitener * (rows.values - frame.centre).T, 0)
+        z = jnp.where(observed, whitener * (rows.values - whitening.centre).T, 0)
         return jnp.concatenate([jnp.ones_like(z[:1]), observed, z, z**2])
 
     def statistics(sums: Array) -> Moments:
@@ -103,38 +103,42 @@ def raw_with_gaps(layout: Layout, frame: Frame, mean: Array, cov: Array) -> Kern
         missing = count[:, None] - observed
         first, second = first + missing * mean, second + missing * (mean**2 + cov)
         white = Moments.from_sums(jnp.zeros_like(first), count, first, second)
-        return Moments(count, frame.centre + factor.T * white.mean, factor.T**2 * white.scatter)
+        return Moments(count, whitening.centre + factor.T * white.mean, factor.T**2 * white.scatter)
 
     return feature_kernel(natural, features, constant_first=True)._replace(statistics=statistics)
 
 
-def raw_pays(layout: Layout, frame: Frame) -> bool:
+def raw_pays(layout: Layout, whitening: Whitening) -> bool:
     """Whether `raw` can be used on this data, and is the faster."""
-    too_wide = layout.dense and len(frame.centre) > _MOST_DENSE_COLUMNS
-    return frame.whitener is not None and not too_wide and not (layout.dense and frame.gaps)
+    too_wide = layout.dense and len(whitening.centre) > _MOST_DENSE_COLUMNS
+    return (
+        whitening.whitener is not None
+        and not too_wide
+        and not (layout.dense and whitening.has_missing)
+    )
 
 
-def rounding(layout: Layout, frame: Frame | None, mean: Array, cov: Array) -> Array:
-    """The error in a row's log density, ``(k,)``: of `raw` given a ``frame``, else of `centred`."""
+def rounding(layout: Layout, whitening: Whitening | None, mean: Array, cov: Array) -> Array:
+    """The error in a row's log density, ``(k,)``: of `raw`, or with no whitening `centred`."""
     eps, variances = numerics.epsilon(), layout.diagonal(cov)
     coarseness = ((eps * mean) ** 2 / variances).sum(axis=1)
-    mean, cov = (0 * mean, cov) if frame is None else _in_frame(layout, frame, mean, cov)
+    mean, cov = (0 * mean, cov) if whitening is None else _whitened(layout, whitening, mean, cov)
     precision = layout.precision(layout.whiten(cov)[0])
     lost = eps * _cancellation(layout, mean, cov, precision)
-    if frame is not None and _centres_densities(frame):
+    if whitening is not None and _centres_densities(whitening):
         # Only the M-step then loses those digits, and it misses a maximum by their square.
         lost = lost**2 + eps * _cancellation(layout, 0 * mean, cov, precision)
     return coarseness + lost / 4
 
 
-def _centres_densities(frame: Frame) -> bool:
-    return len(frame.centre) <= FEW_COLUMNS and not frame.gaps
+def _centres_densities(whitening: Whitening) -> bool:
+    return len(whitening.centre) <= FEW_COLUMNS and not whitening.has_missing
 
 
-def _in_frame(layout: Layout, frame: Frame, mean: Array, cov: Array) -> tuple[Array, Array]:
-    assert frame.whitener is not None
-    mean = layout.apply(frame.whitener, (mean - frame.centre)[..., None])[..., 0]
-    return mean, layout.transform(frame.whitener, cov)
+def _whitened(layout: Layout, whitening: Whitening, mean: Array, cov: Array) -> tuple[Array, Array]:
+    assert whitening.whitener is not None
+    mean = layout.apply(whitening.whitener, (mean - whitening.centre)[..., None])[..., 0]
+    return mean, layout.transform(whitening.whitener, cov)
 
 
 def _cancellation(layout: Layout, mean: Array, cov: Array, precision: Array) -> Array:
@@ -142,10 +146,12 @@ def _cancellation(layout: Layout, mean: Array, cov: Array, precision: Array) -> 
     return (layout.diagonal(precision) * (mean**2 + layout.diagonal(cov))).sum(axis=1)
 
 
-def _trusted(layout: Layout, frame: Frame, mean: Array, cov: Array, precision: Array) -> Array:
+def _trusted(
+    layout: Layout, whitening: Whitening, mean: Array, cov: Array, precision: Array
+) -> Array:
     """Whether a variance keeps about eleven digits in float64, and four in float32.
 
     Three are enough in float32 if the log densities do not share the loss.
     """
-    limit = 1e5 if numerics.epsilon() < 1e-10 else 1e4 if _centres_densities(frame) else 1e3
+    limit = 1e5 if numerics.epsilon() < 1e-10 else 1e4 if _centres_densities(whitening) else 1e3
     return _cancellation(layout, mean, cov, precision) < mean.shape[1] * limit

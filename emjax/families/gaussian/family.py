@@ -20,7 +20,7 @@ from emjax.families.gaussian.degeneracy import gaussian_flaws
 from emjax.families.gaussian.e_step import Normals, rough_moments
 from emjax.families.gaussian.m_step import gaussian_maximum
 from emjax.families.gaussian.prior import Wishart
-from emjax.families.gaussian.whitening import Frame
+from emjax.families.gaussian.whitening import Whitening
 from emjax.priors import NormalInverseWishart
 
 
@@ -63,7 +63,7 @@ class Gaussian(Family):
         self.prior = prior
         self.ridge = ridge if numerics.is_traced(ridge) else float(ridge)
         self.monotone = not numerics.is_traced(ridge) and self.ridge == 0
-        self.frame: Frame | None = None
+        self.whitening: Whitening | None = None
         self.raw_moments = False
 
     @property
@@ -109,14 +109,14 @@ class Gaussian(Family):
     def tailor(self, survey: tuple[Columns, Any], n_components: int) -> Self:
         columns, gaps = survey
         columns.check()
-        frame = Frame.of(columns, self.layout, None if gaps is None else bool(gaps))
+        whitening = Whitening.of(columns, self.layout, None if gaps is None else bool(gaps))
         prior = self.prior and self.prior.completed(columns, n_components, dense=self.layout.dense)
-        return self.replace(frame=frame, prior=prior)
+        return self.replace(whitening=whitening, prior=prior)
 
     # All components.
 
     def start(self, key: Key, rows: Rows, responsibilities: Array) -> Params:
-        layout, variance = self.layout, 1.0 if self.frame is None else self.frame.variance
+        layout, variance = self.layout, 1.0 if self.whitening is None else self.whitening.variance
         moments = rough_moments(layout, rows, responsibilities, variance)
         # A little more variance keeps a start valid even where its rows lie in a plane.
         extra = 1e-3 * layout.diagonal(moments.scatter)
@@ -124,13 +124,13 @@ class Gaussian(Family):
         unit = layout.from_diagonal(jnp.ones_like(moments.mean))
         rough = {"mean": moments.mean, "cov": jnp.divide(*layout.pool(unit, jnp.ones(len(unit))))}
         # An unbound model starts too, if only to tell the shapes of its parameters.
-        family = self.replace(prior=None) if self.frame is None else self
+        family = self.replace(prior=None) if self.whitening is None else self
         return family.maximize(rough, moments, rows, {})
 
     def kernel(self, params: Params) -> Kernel:
-        if self.raw_moments and self.frame is not None:
-            raw = e_step_fast.raw_with_gaps if self.frame.gaps else e_step_fast.raw
-            return raw(self.layout, self.frame, *self.unpack(params))
+        if self.raw_moments and self.whitening is not None:
+            raw = e_step_fast.raw_with_gaps if self.whitening.has_missing else e_step_fast.raw
+            return raw(self.layout, self.whitening, *self.unpack(params))
         return e_step_fast.centred(self.layout, *self.unpack(params))
 
     def expected_log_prob(self, params: Params, stats: Moments, rows: Rows) -> Scalar:
@@ -158,8 +158,8 @@ class Gaussian(Family):
     def _padded(self, stats: Moments) -> Moments:
         """The moments with what the ridge or the data's padding adds for each row."""
         extra = self.layout.from_diagonal(jnp.full_like(stats.mean[0], self.ridge))
-        if self.frame is not None and self._unregularised:
-            extra = self.frame.padding
+        if self.whitening is not None and self._unregularised:
+            extra = self.whitening.jitter
         extra = numerics.einsum("k,...->k...", stats.count, extra)
         return stats.replace(scatter=stats.scatter + extra)
 
@@ -168,18 +168,18 @@ class Gaussian(Family):
         return self.monotone and self.prior is None
 
     def collapses(self, params: Params, counts: Array, fixed: Fixed) -> dict[Flaw, Array]:
-        if self.frame is None:
+        if self.whitening is None:
             return {}
         mean, cov = self.unpack(params)
-        held = self.layout.expand(parameters.held(fixed, "cov", params["cov"]), mean)
+        held = self.layout.expand(parameters.is_fixed(fixed, "cov", params["cov"]), mean)
         judged = ~held.reshape(len(mean), -1).any(axis=1) & self._unregularised
-        return gaussian_flaws(self.layout, self.frame, mean, cov, counts, judged)
+        return gaussian_flaws(self.layout, self.whitening, mean, cov, counts, judged)
 
     def shortcut(self) -> Self | None:
-        if self.frame is None or not e_step_fast.raw_pays(self.layout, self.frame):
+        if self.whitening is None or not e_step_fast.raw_pays(self.layout, self.whitening):
             return None
         return self.replace(raw_moments=True)
 
     def row_rounding(self, params: Params) -> Array:
-        frame = self.frame if self.raw_moments else None
-        return e_step_fast.rounding(self.layout, frame, *self.unpack(params))
+        whitening = self.whitening if self.raw_moments else None
+        return e_step_fast.rounding(self.layout, whitening, *self.unpack(params))

@@ -12,10 +12,10 @@ from emjax.core.types import Array
 from emjax.families.gaussian.covariance import Layout
 
 # The variance given to a direction in which the data has none, relative to the columns' own.
-_PADDING = 1e-3
+_JITTER = 1e-3
 
 
-class Frame(Module):
+class Whitening(Module):
     """Coordinates in which the data is white. Matrices are as the layout stores them.
 
     Attributes:
@@ -24,44 +24,44 @@ class Frame(Module):
         factor: L, where L Lᵀ is the data's covariance; None where that is too ill-conditioned to
             use, or hidden by tracing.
         whitener: L⁻¹, or None.
-        padding: a variance in each direction in which the data does not vary at all, where the
+        jitter: a variance in each direction in which the data does not vary at all, where the
             likelihood would otherwise be infinite. Zero for ordinary data.
-        grain: ``(d,)``, the variance that rounding each column to its step would cause.
-        gaps: whether any cell is missing; None where tracing hides that.
+        quantisation_variance: ``(d,)``, what rounding each column to its step would add.
+        has_missing: whether any cell is missing; None where tracing hides that.
     """
 
     centre: Array
     variance: Array
     factor: Array | None
     whitener: Array | None
-    padding: Array
-    grain: Array
-    gaps: bool | None
+    jitter: Array
+    quantisation_variance: Array
+    has_missing: bool | None
 
     @classmethod
-    def of(cls, columns: Columns, layout: Layout, gaps: bool | None) -> "Frame":
-        """The frame of the data that ``columns`` summarises."""
+    def of(cls, columns: Columns, layout: Layout, has_missing: bool | None) -> "Whitening":
+        """The whitening of the data that ``columns`` summarises."""
         traced = numerics.is_traced(columns)
         columns = lax.stop_gradient(columns) if traced else columns
         xp = numerics.namespace(columns)
         centre, variance = columns.mean, columns.variance
         flat = -layout.finest(-variance) == 0
-        padding = xp.where(flat, (_PADDING * xp.maximum(xp.abs(centre), 1)) ** 2, 0)
-        scale = xp.sqrt(xp.where(variance > 0, variance, xp.where(flat, padding, variance.max())))
-        padding, unexplained = layout.from_diagonal(padding), variance
+        jitter = xp.where(flat, (_JITTER * xp.maximum(xp.abs(centre), 1)) ** 2, 0)
+        scale = xp.sqrt(xp.where(variance > 0, variance, xp.where(flat, jitter, variance.max())))
+        jitter, unexplained = layout.from_diagonal(jitter), variance
         factor, whitener = (None, None) if traced else (scale, 1 / scale)
         if layout.dense and not traced:
             correlation, null = _correlation(columns, scale)
-            padding = padding + _PADDING * null * np.outer(scale, scale)
-            root = np.linalg.cholesky(correlation + _PADDING * null)
+            jitter = jitter + _JITTER * null * np.outer(scale, scale)
+            root = np.linalg.cholesky(correlation + _JITTER * null)
             factor, whitener = scale[:, None] * root, np.linalg.inv(root) / scale
             unexplained = 1 / (whitener**2).sum(axis=0)
             if (variance / unexplained).max() > 0.01 / numerics.epsilon():
                 factor = whitener = None
         # Rounding must not condemn what the data as a whole does, such as a rare indicator.
-        grain = xp.minimum(columns.step**2 / 12, unexplained / (4 * len(centre)))
-        grain = layout.finest(xp.where(flat, 0, grain))
-        return cls(centre, variance, factor, whitener, padding, grain, gaps)
+        quantisation_variance = xp.minimum(columns.step**2 / 12, unexplained / (4 * len(centre)))
+        quantisation_variance = layout.finest(xp.where(flat, 0, quantisation_variance))
+        return cls(centre, variance, factor, whitener, jitter, quantisation_variance, has_missing)
 
 
 def _correlation(columns: Columns, scale: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -51,12 +51,12 @@ class NormalEquations(NamedTuple):
     def of(cls, x: Moments, fixed: Fixed) -> "NormalEquations":
         """For covariates with the moments ``x``."""
         eps, p = numerics.epsilon(), x.mean.shape[1]
-        pinned = parameters.held(fixed, "intercept", x.count)
+        pinned = parameters.is_fixed(fixed, "intercept", x.count)
         pivot = jnp.where(pinned[:, None], 0, x.mean)
         matrix = x.about(pivot)
         size = linalg.diagonal(matrix)
         rounding = x.count[:, None] * (eps * pivot) ** 2 + jnp.finfo(size.dtype).tiny / eps
-        free = ~parameters.held(fixed, "coef", size) & (size > rounding)
+        free = ~parameters.is_fixed(fixed, "coef", size) & (size > rounding)
         # Damping of the size of the matrix's rounding error keeps a step from overshooting, and
         # finite where covariates are collinear. It does not move the fixed point.
         damping = jnp.where(free, (4 + p) * eps * size, 1)

@@ -199,7 +199,7 @@ class LinearRegression(Regression):
         if self.prior is not None or self.design is None:
             return {}
         scale, coef, level = params["scale"], params["coef"], self.level(params)
-        judged, gaps = ~parameters.held(fixed, "scale", scale), coef[:, None] - coef
+        judged, gaps = ~parameters.is_fixed(fixed, "scale", scale), coef[:, None] - coef
         separation = numerics.einsum("ijp,pq,ijq->ij", gaps, self.design.cov, gaps)
         separation += (level[:, None] - level) ** 2
         return super().collapses(params, counts, fixed) | {

@@ -28,7 +28,7 @@ def confine(problem: Problem, params: Params, fallback: Params) -> Params:
     values = parameters.named(params)
     for name, valid in parameters.named(fallback).items():
         constraint = parameters.constraint_of(problem.model.constraints, name)
-        held = parameters.held(problem.fixed, name, valid)
+        held = parameters.is_fixed(problem.fixed, name, valid)
         values[name] = jnp.where(held, valid, _confine(constraint, values[name], valid, held))
     return parameters.unnamed(values, fallback)
 

@@ -10,12 +10,12 @@ import numpy as np
 from emjax.constraints import Constraint, Positive, PositiveDefinite
 from emjax.core import numerics, parameters
 from emjax.core.numerics import linalg, matmul
-from emjax.core.optimize.reparameterisation import Chart
+from emjax.core.optimize.reparameterisation import Reparameterisation
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Params
 
 
-def square_root_chart(problem: Problem, origin: Params) -> Chart:
+def square_root_chart(problem: Problem, origin: Params) -> Reparameterisation:
     """`Problem.chart`, with square roots in place of logarithms for variances and covariances."""
     constraints: dict[str, Constraint] = {}
     for name, value in parameters.named(origin).items():
@@ -25,7 +25,7 @@ def square_root_chart(problem: Problem, origin: Params) -> Chart:
         elif isinstance(constraint, Positive):
             constraint = VarianceRoot(constraint)
         constraints[name] = constraint
-    return Chart(origin, constraints, problem.fixed)
+    return Reparameterisation(origin, constraints, problem.fixed)
 
 
 class VarianceRoot(Constraint):

@@ -74,7 +74,7 @@ class Design(Module):
         """The intercept and coef after a ``change`` of γ that `solve` gave."""
         shift = matmul(change[1:], self.whitener)
         old = {name: params[name] for name in ("intercept", "coef")}
-        shift = jnp.where(parameters.held(fixed, "coef", shift), 0, shift)
+        shift = jnp.where(parameters.is_fixed(fixed, "coef", shift), 0, shift)
         intercept = old["intercept"] + (change[0] - (self.centre * shift).sum())
         return parameters.impose({"intercept": intercept, "coef": old["coef"] + shift}, fixed, {})
 
@@ -83,7 +83,8 @@ class Design(Module):
         if not {"intercept", "coef"} & set(fixed or {}):
             return damped_solve(gram, right[:, None])[:, 0]
         held = jnp.append(
-            parameters.held(fixed, "intercept", right[0]), parameters.held(fixed, "coef", right[1:])
+            parameters.is_fixed(fixed, "intercept", right[0]),
+            parameters.is_fixed(fixed, "coef", right[1:]),
         )
         # The rows below give each fixed column a direction of its own, which is then dropped.
         columns = jnp.vstack([jnp.where(held, 0, self._forward()), jnp.diag(held * 1.0)])

@@ -191,7 +191,7 @@ class LimitedRegression(NamedModel):
         size = jnp.where(rows.weights > 0, abs(rows.values[:, 0]), 0).max()
         size += abs(params["intercept"])
         close = (abs(gaps) <= 4 * numerics.epsilon() * size) | (rows.weights == 0)
-        return close.all() & ~parameters.held(fixed, "scale", params["scale"])
+        return close.all() & ~parameters.is_fixed(fixed, "scale", params["scale"])
 
     def _read(self, data: Data) -> Limited:
         value, low, high = self.read_response(self._response_table(data))

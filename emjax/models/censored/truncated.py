@@ -113,7 +113,7 @@ class TruncatedRegression(LimitedRegression):
         b = jnp.maximum(
             numerics.divide(score_b - matmul(cross, alone), left), _LEAST_PRECISION_CHANGE
         )
-        b = jnp.where(parameters.held(fixed, "scale", scale), 0, b)
+        b = jnp.where(parameters.is_fixed(fixed, "scale", scale), 0, b)
         return scale * (alone - b * coupling) + b * line, b
 
     def _log_likelihood(self, params: Params, rows: Limited) -> Scalar:
@@ -150,7 +150,7 @@ class TruncatedRegression(LimitedRegression):
         residuals = data.values[:, 0] - design.mean(params, data.covariates)
         spread = jnp.sqrt((data.weights * (residuals - line) ** 2).sum() / data.weights.sum())
         perfect = self.fits_perfectly(params, data, residuals - line, fixed)
-        free = ~parameters.held(fixed, "scale", params["scale"])
+        free = ~parameters.is_fixed(fixed, "scale", params["scale"])
         runaway = free & ~perfect & (params["scale"] > _LARGEST_SCALE * spread)
         return {RUNAWAY: runaway, PERFECT_FIT: perfect}
 

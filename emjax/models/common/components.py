@@ -20,7 +20,7 @@ from emjax.families.common.exponential_family import NO_MODE
 from emjax.families.product import Product
 from emjax.models.common import probabilities
 from emjax.models.common.arguments import CovariateModel, as_given
-from emjax.models.common.data_summary import Census
+from emjax.models.common.data_summary import DataSummary
 from emjax.models.starts.recipes import NAMED
 from emjax.models.starts.spectral import check_spectral
 
@@ -154,29 +154,31 @@ class ComponentModel(CovariateModel):
         placement = self._product and self._product.placement
         return placement.positions if placement else None
 
-    def summarize(self, data: Any) -> tuple[Census, Stats]:
+    def summarize(self, data: Any) -> tuple[DataSummary, Stats]:
         table, rows = self.read(data)
         survey, covariates = self.family.survey(table, rows), self.covariate_table(data, rows)
         used = self._product.locate_columns(table) if self._product else None
-        return Census.of(table, rows, self.n_components, covariates, used), survey
+        return DataSummary.of(table, rows, self.n_components, covariates, used), survey
 
-    def adapt(self, summary: tuple[Census, Stats]) -> Self:
-        census, survey = summary
-        n, d = census.n_rows, census.n_columns
+    def adapt(self, summary: tuple[DataSummary, Stats]) -> Self:
+        data_summary, survey = summary
+        n, d = data_summary.n_rows, data_summary.n_columns
         if n < d and (n < 2 * self.n_components or (n <= 10 and d >= 100)):
             raise DataError(
                 f"data has shape {(n, d)}: {n} observations of {d} values each, too few to fit. "
                 f"Rows are observations; if {(d, n)} was meant, transpose it."
             )
-        self.check_size(census)
+        self.check_size(data_summary)
         family = self.family.tailor(survey, self.n_components)
-        warn_of_findings(census.screening, census.covariates)
-        covariate_names = census.covariates and census.covariates.names
-        return self.replace(family=family, columns=census.names, covariate_names=covariate_names)
+        warn_of_findings(data_summary.screening, data_summary.covariates)
+        covariate_names = data_summary.covariates and data_summary.covariates.names
+        return self.replace(
+            family=family, columns=data_summary.names, covariate_names=covariate_names
+        )
 
-    def check_size(self, census: Census) -> None:
+    def check_size(self, data_summary: DataSummary) -> None:
         """Refuse data too poor to tell this many components apart."""
-        found = census.n_rows if census.distinct is None else len(census.distinct)
+        found = data_summary.n_rows if data_summary.distinct is None else len(data_summary.distinct)
         if found < self.n_components:
             raise DataError(
                 f"data has {found} distinct row{'s' * (found != 1)}, fewer than "

@@ -12,7 +12,7 @@ from emjax.core.data.table import Table
 from emjax.core.numerics.moments import Statistic
 
 
-class Census(Statistic):
+class DataSummary(Statistic):
     """The size of a table, its columns' names, a few of its distinct rows, and its screening."""
 
     n_rows: int
@@ -30,7 +30,7 @@ class Census(Statistic):
         enough: int,
         covariates: Table | None = None,
         used: Sequence[int] | None = None,
-    ) -> "Census":
+    ) -> "DataSummary":
         """Looks for distinct rows only until it has found ``enough``.
 
         ``used`` holds the positions of the columns to screen, if the model ignores the others.
@@ -49,7 +49,7 @@ class Census(Statistic):
                 break
         return cls(*table.shape, table.names, frozenset(distinct), *screenings)
 
-    def __add__(self, other: "Census") -> "Census":
+    def __add__(self, other: "DataSummary") -> "DataSummary":
         distinct = self.distinct and other.distinct and self.distinct | other.distinct
         return self.replace(
             n_rows=self.n_rows + other.n_rows,

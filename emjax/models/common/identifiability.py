@@ -50,7 +50,7 @@ def mixture_flaws(
     known = dict(fixed)
     for name, prior in (priors | {"weights": model.prior}).items():
         if prior is not None:
-            determined = parameters.held(fixed, name, params[name])
+            determined = parameters.is_fixed(fixed, name, params[name])
             for argument in jax.tree.leaves(prior):
                 determined = determined | (argument != 1)
             known[name] = jnp.where(determined, params[name], jnp.nan)

@@ -17,7 +17,7 @@ from emjax.core.numerics import LOG_2PI, linalg
 from emjax.core.numerics.chunks import map_over_chunks
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
 from emjax.models.common.arguments import as_given, read_table, refuse_extras
-from emjax.models.common.data_summary import Census
+from emjax.models.common.data_summary import DataSummary
 from emjax.models.factor_analysis import axes
 from emjax.models.factor_analysis.inference import Factors, Loadings
 from emjax.models.factor_analysis.noise import NOISES, DiagonalNoise
@@ -147,14 +147,14 @@ class FactorAnalysis(Model):
             )
         return table, rows
 
-    def summarize(self, data: Any) -> tuple[Census, Columns]:
+    def summarize(self, data: Any) -> tuple[DataSummary, Columns]:
         table, rows = self._read(data)
-        return Census.of(table, rows, self.n_factors + 2), Columns.of(table, rows.weights)
+        return DataSummary.of(table, rows, self.n_factors + 2), Columns.of(table, rows.weights)
 
-    def adapt(self, summary: tuple[Census, Columns]) -> Self:
-        census, columns = summary
-        n, d = census.n_rows, census.n_columns
-        found = n if census.distinct is None else len(census.distinct)
+    def adapt(self, summary: tuple[DataSummary, Columns]) -> Self:
+        data_summary, columns = summary
+        n, d = data_summary.n_rows, data_summary.n_columns
+        found = n if data_summary.distinct is None else len(data_summary.distinct)
         if found < self.n_factors + 2:
             raise DataError(
                 f"data has shape {(n, d)} and {found} distinct row{'s' * (found != 1)}, which "
@@ -162,13 +162,13 @@ class FactorAnalysis(Model):
                 f"observations; if {(d, n)} was meant, transpose it."
             )
         columns.check()
-        warn_of_findings(census.screening)
+        warn_of_findings(data_summary.screening)
         xp = numerics.namespace(columns)
         variance = self.form.finest(columns.variance)
         variance = xp.where(variance > 0, variance, xp.maximum(columns.mean**2, 1))
         floor = _least_noise() * variance
         floor = jax.lax.stop_gradient(floor) if numerics.is_traced(floor) else floor
-        return self.replace(floor=floor, columns=census.names)
+        return self.replace(floor=floor, columns=data_summary.names)
 
     def prepare(self, data: Any) -> Rows:
         if isinstance(data, Rows):
@@ -178,10 +178,14 @@ class FactorAnalysis(Model):
 
     def n_parameters(self, params: Params, fixed: Fixed | None = None) -> Any:
         loadings, d = params["loadings"], len(params["mean"])
-        held = parameters.held(fixed, "loadings", loadings) if "loadings" in (fixed or {}) else None
+        held = (
+            parameters.is_fixed(fixed, "loadings", loadings)
+            if "loadings" in (fixed or {})
+            else None
+        )
         free = super().n_parameters(params, fixed) - axes.n_rotations(loadings, held)
         # However many factors there are, they describe no more than a covariance matrix.
-        of_mean = (~parameters.held(fixed, "mean", params["mean"])).sum()
+        of_mean = (~parameters.is_fixed(fixed, "mean", params["mean"])).sum()
         return jnp.minimum(free, of_mean + min(d * (d + 1) // 2, 2**30))
 
     def canonical(self, params: Params, data: Any) -> Params:
@@ -190,7 +194,7 @@ class FactorAnalysis(Model):
 
     def flaws(self, params: Params, data: Rows, fixed: Fixed) -> dict[Flaw, Array]:
         _, loadings, noise = self.unpack(params).triangular()[0]
-        stats, free = self.e_step(params, data)[0], ~parameters.held(fixed, "noise", noise)
+        stats, free = self.e_step(params, data)[0], ~parameters.is_fixed(fixed, "noise", noise)
         # A method may stop short of zero, so see where the likelihood in one noise peaks.
         # That is EM's step over the square of the share of the noise that the row gives away.
         share = self.form.pool(1 - _leverage(loadings, noise), jnp.ones_like(noise), 1.0)

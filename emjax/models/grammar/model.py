@@ -8,7 +8,7 @@ import numpy as np
 
 from emjax.constraints import positive, simplex
 from emjax.core import numerics, parameters
-from emjax.core.data.packing import Lanes, SequenceModel
+from emjax.core.data.packing import PackedSequences, SequenceModel
 from emjax.core.errors import DataError, whole_number
 from emjax.core.model import read_arguments, read_key
 from emjax.core.numerics.chunks import map_over_chunks, sum_over_chunks
@@ -70,7 +70,7 @@ class PCFG(SequenceModel):
     ) -> tuple[Params, Scalar]:
         lanes, scaled = self.prepare(data), self.scaled and temperature is None
 
-        def log_likelihood(log_rules: Array, log_floor: Scalar, lanes: Lanes) -> Scalar:
+        def log_likelihood(log_rules: Array, log_floor: Scalar, lanes: PackedSequences) -> Scalar:
             logs = _split(log_rules)
             combine = (
                 inside.by_products(logs["binary"], log_floor)
@@ -83,7 +83,7 @@ class PCFG(SequenceModel):
             )
             return numerics.weigh(is_sentence * lanes.step_weights, roots).sum()
 
-        def over(lanes: Lanes) -> tuple[Scalar, tuple[Array, Scalar]]:
+        def over(lanes: PackedSequences) -> tuple[Scalar, tuple[Array, Scalar]]:
             log_floor = jnp.log(probabilities.underflow_floor())
             return jax.value_and_grad(log_likelihood, (0, 1))(_log_rules(params), log_floor, lanes)
 
@@ -169,8 +169,8 @@ class PCFG(SequenceModel):
     def adapt(self, summary: Stats) -> Self:
         return self.replace(words=self.words.tailor(summary, self.n_nonterminals))
 
-    def prepare(self, data: Any) -> Lanes:
-        if isinstance(data, Lanes):
+    def prepare(self, data: Any) -> PackedSequences:
+        if isinstance(data, PackedSequences):
             return data
         sentences = read_sentences(data)
         return sentences.lanes(self.words.encode(sentences.table))
@@ -190,7 +190,7 @@ class PCFG(SequenceModel):
     def shortcut(self) -> Self:
         return self.replace(scaled=True)
 
-    def chunk_lanes(self, lanes: Lanes) -> int:
+    def chunk_lanes(self, lanes: PackedSequences) -> int:
         """How many lanes to take at once: the outside pass keeps all that the inside pass made."""
         budget = 2**20 if jax.default_backend() == "cpu" else 2**24
         return max(budget // (lanes.starts.shape[1] ** 3 * self.n_nonterminals**2), 1)
@@ -217,7 +217,9 @@ def _log_rules(params: Params) -> Array:
     return numerics.safe_log(numerics.divide(rules, rules.sum(axis=1, keepdims=True)))
 
 
-def _chart(log_lexical: Array, combine: inside.Combine, lanes: Lanes, temperature: Any) -> Array:
+def _chart(
+    log_lexical: Array, combine: inside.Combine, lanes: PackedSequences, temperature: Any
+) -> Array:
     """The logs ``(width - 1, a, b, t)`` of each symbol's chance to become each span."""
     codes, (b, t) = lanes.steps.values.ravel(), lanes.starts.shape
     any_word = numerics.softmax(log_lexical.T, temperature)[1]
@@ -227,11 +229,11 @@ def _chart(log_lexical: Array, combine: inside.Combine, lanes: Lanes, temperatur
 
 
 @jax.jit
-def _best_charts(model: PCFG, params: Params, lanes: Lanes) -> tuple[Array, Array]:
+def _best_charts(model: PCFG, params: Params, lanes: PackedSequences) -> tuple[Array, Array]:
     """The logs of the binary rules, and the Viterbi chart as ``(b, t, width - 1, a)``."""
     logs = _split(_log_rules(params))
 
-    def over(lanes: Lanes) -> Array:
+    def over(lanes: PackedSequences) -> Array:
         chart = _chart(logs["lexical"], inside.in_logs(logs["binary"], 0.0), lanes, 0.0)
         return chart.transpose(2, 3, 0, 1)
 

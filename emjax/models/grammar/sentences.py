@@ -6,7 +6,7 @@ import numpy as np
 
 from emjax.core import numerics
 from emjax.core.data.containers import as_data
-from emjax.core.data.packing import Lanes
+from emjax.core.data.packing import PackedSequences
 from emjax.core.data.sequences import Sequences, read_sequences
 from emjax.core.errors import DataError
 
@@ -16,7 +16,7 @@ def read_sentences(data: Any) -> Sequences:
 
     A token is one value, so unlike other sequences, equally long lists are not ambiguous.
     """
-    if isinstance(data, Lanes):
+    if isinstance(data, PackedSequences):
         return read_sequences(data)
     data = as_data(data)
     if data.covariates is not None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from emjax.core import numerics, parameters
 from emjax.core.data.containers import Data, Rows, as_data, read_rows
-from emjax.core.data.packing import Lanes
+from emjax.core.data.packing import PackedSequences
 from emjax.core.data.sequences import Sequences, check_one_each, read_sequences
 from emjax.core.errors import COINCIDING, DataError, Flaw, whole_number
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
@@ -18,7 +18,7 @@ from emjax.models.common.components import (
     most_probable,
     obeying_labels,
 )
-from emjax.models.common.data_summary import Census
+from emjax.models.common.data_summary import DataSummary
 from emjax.models.common.saddles import coinciding
 from emjax.models.hmm import inference
 from emjax.models.hmm.model import HMM
@@ -88,7 +88,9 @@ class SequenceMixture(SequenceComponents):
             jnp.isnan(parts).any(), jnp.nan, log_likelihood
         )
 
-    def assign(self, params: Params, lanes: Lanes, temperature: Any = None) -> tuple[Array, Scalar]:
+    def assign(
+        self, params: Params, lanes: PackedSequences, temperature: Any = None
+    ) -> tuple[Array, Scalar]:
         """The posterior ``(k, b t)`` of each step's sequence, and the total log-likelihood."""
         rows, steps = lanes.rows(), self._step_log_likelihoods(params, lanes, temperature)
         # What all components share is kept apart, so that it costs their differences no digits.
@@ -99,7 +101,9 @@ class SequenceMixture(SequenceComponents):
         terms = common + jnp.where(lanes.starts.ravel(), log_total, 0)
         return posterior, numerics.weigh(rows.weights, terms).sum()
 
-    def _step_log_likelihoods(self, params: Params, lanes: Lanes, temperature: Any = None) -> Array:
+    def _step_log_likelihoods(
+        self, params: Params, lanes: PackedSequences, temperature: Any = None
+    ) -> Array:
         """Each step's log-likelihood given the earlier ones, under each HMM, ``(k, b t)``."""
         unlabelled = _weighted(lanes, lanes.rows().weights)
 
@@ -109,7 +113,7 @@ class SequenceMixture(SequenceComponents):
 
         return jax.vmap(one)(self.of_family(params))
 
-    def _traits(self, lanes: Lanes) -> Array:
+    def _traits(self, lanes: PackedSequences) -> Array:
         """The level, spread and persistence of each step's sequence, as points to cluster."""
         points = self.family.embed(lanes.rows()).T
         seen = ~jnp.isnan(points)
@@ -136,7 +140,7 @@ class SequenceMixture(SequenceComponents):
         """Each sequence's most probable component, ``(b,)``; -1 where none can produce it."""
         return most_probable(self.posterior(params, data))
 
-    def fill_steps(self, params: Params, lanes: Lanes) -> Array:
+    def fill_steps(self, params: Params, lanes: PackedSequences) -> Array:
         rows, hmm, theirs = lanes.rows(), self.family, self.of_family(params)
         smooth = jax.vmap(inference.smoothed, (None, 0, None))
         states = smooth(hmm, theirs, _weighted(lanes, rows.weights))
@@ -156,7 +160,7 @@ class SequenceMixture(SequenceComponents):
 
     def read_sequences(self, data: Any) -> Sequences:
         """The validated data, in which each step has the label of its sequence."""
-        if isinstance(data, Lanes):
+        if isinstance(data, PackedSequences):
             return read_sequences(data)
         data = as_data(data)
         sequences = read_sequences(data.replace(labels=None))
@@ -169,7 +173,11 @@ class SequenceMixture(SequenceComponents):
 
     def summarize(self, data: Any) -> Any:
         # Prepared data may hold many sequences to a lane, and was counted when it was read.
-        count = data.starts.size if isinstance(data, Lanes) else len(self.read_sequences(data)[2])
+        count = (
+            data.starts.size
+            if isinstance(data, PackedSequences)
+            else len(self.read_sequences(data)[2])
+        )
         return super().summarize(data), count
 
     def adapt(self, summary: Any) -> "SequenceMixture":
@@ -181,17 +189,17 @@ class SequenceMixture(SequenceComponents):
             )
         return super().adapt(summary[0])
 
-    def check_size(self, census: Census) -> None:
-        self.family.check_size(census)
+    def check_size(self, data_summary: DataSummary) -> None:
+        self.family.check_size(data_summary)
 
     def shares(self, params: Params) -> Array:
         return params["weights"]
 
-    def canonical(self, params: Params, data: Lanes) -> Params:
+    def canonical(self, params: Params, data: PackedSequences) -> Params:
         return params if data.steps.labels is not None else self.in_order(params)
 
-    def flaws(self, params: Params, data: Lanes, fixed: Fixed) -> dict[Flaw, Array]:
-        held = parameters.held(fixed, "weights", params["weights"])
+    def flaws(self, params: Params, data: PackedSequences, fixed: Fixed) -> dict[Flaw, Array]:
+        held = parameters.is_fixed(fixed, "weights", params["weights"])
         shares = jnp.where(held, 1, params["weights"])
         count = effective_count(data.step_weights * data.starts)
 
@@ -209,18 +217,18 @@ class SequenceMixture(SequenceComponents):
         )
 
 
-def _over_sequences(values: Array, lanes: Lanes) -> Array:
+def _over_sequences(values: Array, lanes: PackedSequences) -> Array:
     """``values (..., b t)`` with each step's entry replaced by the sum over its sequence."""
     sequence = jnp.cumsum(lanes.starts.ravel()) - 1
     return jnp.zeros_like(values).at[..., sequence].add(values)[..., sequence]
 
 
-def _weighted(lanes: Lanes, weights: Array) -> Lanes:
+def _weighted(lanes: PackedSequences, weights: Array) -> PackedSequences:
     """The lanes as one component sees them: with these ``weights (b t,)``, and no labels."""
     steps = lanes.steps.replace(weights=weights.reshape(lanes.starts.shape), labels=None)
     return lanes.replace(steps=steps, weights=jnp.ones_like(lanes.weights))
 
 
 @jax.jit
-def _posterior(model: SequenceMixture, params: Params, lanes: Lanes) -> Array:
+def _posterior(model: SequenceMixture, params: Params, lanes: PackedSequences) -> Array:
     return model.assign(params, lanes)[0].T.reshape(*lanes.starts.shape, -1)

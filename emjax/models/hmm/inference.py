@@ -9,7 +9,7 @@ from jax import lax
 
 from emjax.core import numerics
 from emjax.core.data.containers import Rows
-from emjax.core.data.packing import Lanes
+from emjax.core.data.packing import PackedSequences
 from emjax.core.family import Kernel
 from emjax.core.numerics import linalg
 from emjax.core.types import Array, Params
@@ -19,7 +19,7 @@ from emjax.models.hmm.segments import Grid
 from emjax.models.hmm.sweep import Sweep, sweep
 
 
-def infer(kernel: Kernel, chain: Chain, lanes: Lanes) -> tuple[Grid, Rows, Sweep]:
+def infer(kernel: Kernel, chain: Chain, lanes: PackedSequences) -> tuple[Grid, Rows, Sweep]:
     """Forward-backward: the grid that it used, the steps in that order, and what it found."""
     (b, t), k = lanes.starts.shape, len(chain.initial)
     # Separate segments could break a tie between best paths in different ways.
@@ -38,7 +38,7 @@ def by_step(grid: Grid, array: Array) -> Array:
 
 
 @jax.jit
-def smoothed(model: Any, params: Params, lanes: Lanes) -> Array:
+def smoothed(model: Any, params: Params, lanes: PackedSequences) -> Array:
     """Each step's state given its whole sequence, ``(b, t, k)``, times its weight."""
     kernel, chain = model.parts(params)
     grid, _, found = infer(kernel, chain, lanes)
@@ -46,7 +46,7 @@ def smoothed(model: Any, params: Params, lanes: Lanes) -> Array:
 
 
 @jax.jit
-def filtered(model: Any, params: Params, lanes: Lanes) -> Array:
+def filtered(model: Any, params: Params, lanes: PackedSequences) -> Array:
     """Each step's state given the steps so far, ``(b, t, k)``."""
     kernel, chain = model.parts(params)
     grid, _, found = infer(kernel, chain, lanes)
@@ -54,7 +54,7 @@ def filtered(model: Any, params: Params, lanes: Lanes) -> Array:
 
 
 @jax.jit
-def best_path(model: Any, params: Params, lanes: Lanes) -> Array:
+def best_path(model: Any, params: Params, lanes: PackedSequences) -> Array:
     """The most probable states ``(b, t)``, with -1 throughout an impossible sequence."""
     kernel, chain = model.parts(params, temperature=0.0)
     grid, _, found = infer(kernel, chain, lanes)
@@ -78,7 +78,7 @@ def occupancy(params: Params, weights: Array) -> Array:
     return total / total.sum()
 
 
-def doubling_weights(lanes: Lanes) -> Array:
+def doubling_weights(lanes: PackedSequences) -> Array:
     """The ``weights`` that `occupancy` takes, for these sequences."""
     spans = 1 + (lanes.starts.shape[1] - 1).bit_length()
     span = (lanes.positions()[..., None] >= 2 ** jnp.arange(spans - 1)).sum(axis=-1)

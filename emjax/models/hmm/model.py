@@ -8,14 +8,14 @@ from jax import lax
 
 from emjax.core import numerics, parameters
 from emjax.core.data.containers import Rows
-from emjax.core.data.packing import Lanes
+from emjax.core.data.packing import PackedSequences
 from emjax.core.data.sequences import Sequences, read_sequences
 from emjax.core.errors import COINCIDING, DataError, Flaw, whole_number
 from emjax.core.family import Family, Kernel
 from emjax.core.numerics.chunks import sum_over_chunks
 from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
 from emjax.models.common.components import effective_count, either
-from emjax.models.common.data_summary import Census
+from emjax.models.common.data_summary import DataSummary
 from emjax.models.common.nesting import Nestable
 from emjax.models.common.saddles import coinciding_on_rows, move_alike
 from emjax.models.hmm import inference, starts
@@ -100,7 +100,7 @@ class HMM(Nestable, SequenceComponents):
         lanes = self.prepare(data)
         kernel, chain = self.parts(params, temperature)
 
-        def over(lanes: Lanes) -> tuple[HMMStats, Scalar]:
+        def over(lanes: PackedSequences) -> tuple[HMMStats, Scalar]:
             grid, rows, found = inference.infer(kernel, chain, lanes)
             shares = found.responsibilities
             total = numerics.weigh(rows.weights, found.log_likelihoods.ravel()).sum()
@@ -151,7 +151,7 @@ class HMM(Nestable, SequenceComponents):
         ahead = inference.ahead(params["transition"], last, whole_number("steps", steps))
         return ahead[0] if sequences.form == "flat" and len(ahead) == 1 else ahead
 
-    def fill_steps(self, params: Params, lanes: Lanes) -> Array:
+    def fill_steps(self, params: Params, lanes: PackedSequences) -> Array:
         posterior = inference.smoothed(self, params, lanes).reshape(-1, self.n_states)
         return self.fill_rows(params, lanes.rows(), posterior.T)
 
@@ -176,24 +176,26 @@ class HMM(Nestable, SequenceComponents):
     def rows(self, data: Any) -> Rows:
         return self.prepare(data).rows()
 
-    def check_size(self, census: Census) -> None:
+    def check_size(self, data_summary: DataSummary) -> None:
         # States may share their few symbols and still differ in what follows them.
-        if census.n_rows < self.n_states:
+        if data_summary.n_rows < self.n_states:
             raise DataError(
-                f"data has {census.n_rows} steps, fewer than n_states={self.n_states}. "
+                f"data has {data_summary.n_rows} steps, fewer than n_states={self.n_states}. "
                 "Use fewer states."
             )
-        if census.distinct is not None and len(census.distinct) < min(self.n_states, 2):
+        if data_summary.distinct is not None and len(data_summary.distinct) < min(self.n_states, 2):
             raise DataError("data has 1 distinct step, so no states can be told apart.")
 
     def start(self, key: Key, rows: Rows, responsibilities: Array) -> Params:
         raise TypeError("An HMM describes whole sequences, so only em.Mixture can hold several.")
 
-    def flaws(self, params: Params, data: Lanes, fixed: Fixed, share: Any = 1) -> dict[Flaw, Array]:
+    def flaws(
+        self, params: Params, data: PackedSequences, fixed: Fixed, share: Any = 1
+    ) -> dict[Flaw, Array]:
         # As a mixture is judged by its weights, so the chain is by its occupancy: no E-step.
         shares = inference.occupancy(params, inference.doubling_weights(data))
         # A state whose way in was fixed, even at zero, says nothing about how the fit went.
-        held = parameters.held(fixed, "transition", params["transition"]).all(axis=0)
+        held = parameters.is_fixed(fixed, "transition", params["transition"]).all(axis=0)
         counts = jnp.where(held, 1, shares) * share * effective_count(data.step_weights)
         flaws = self.component_flaws(params, counts, fixed)
         rows = data.rows()

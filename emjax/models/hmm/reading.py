@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from emjax.core.data.containers import Rows
-from emjax.core.data.packing import Lanes, SequenceModel, pack
+from emjax.core.data.packing import PackedSequences, SequenceModel, pack
 from emjax.core.data.sequences import Sequences, first_steps
 from emjax.core.data.table import Table
 from emjax.core.model import read_arguments, read_key
@@ -26,7 +26,7 @@ class SequenceComponents(ComponentModel, SequenceModel):
         """Random values ``(n, d)``, in sequences that begin where ``first (n,)`` is true."""
         raise NotImplementedError
 
-    def fill_steps(self, params: Params, lanes: Lanes) -> Array:
+    def fill_steps(self, params: Params, lanes: PackedSequences) -> Array:
         """The values ``(b t, d)`` with missing cells filled in."""
         raise NotImplementedError
 
@@ -34,10 +34,12 @@ class SequenceComponents(ComponentModel, SequenceModel):
         sequences = self._read_matched(data)
         return self.align(sequences.table, sequences.rows.covariates), sequences.rows
 
-    def prepare(self, data: Any) -> Lanes:
-        return data if isinstance(data, Lanes) else self._lanes(self._read_matched(data))
+    def prepare(self, data: Any) -> PackedSequences:
+        return data if isinstance(data, PackedSequences) else self._lanes(self._read_matched(data))
 
-    def read_steps(self, params: Params, data: Any) -> tuple[Sequences, tuple[Any, Params, Lanes]]:
+    def read_steps(
+        self, params: Params, data: Any
+    ) -> tuple[Sequences, tuple[Any, Params, PackedSequences]]:
         """The door of the methods that infer what is hidden, to which weights mean nothing."""
         sequences = self._read_matched(data).unweighted()
         return sequences, read_arguments(self, params, self._lanes(sequences))
@@ -45,11 +47,11 @@ class SequenceComponents(ComponentModel, SequenceModel):
     def _read_matched(self, data: Any) -> Sequences:
         return self.read_sequences(self.match_covariates(data))
 
-    def _lanes(self, sequences: Sequences) -> Lanes:
+    def _lanes(self, sequences: Sequences) -> PackedSequences:
         table = self.align(sequences.table, sequences.rows.covariates)
         return sequences.lanes(self.family.encode(table))
 
-    def one_column(self, rows: Rows) -> Lanes:
+    def one_column(self, rows: Rows) -> PackedSequences:
         return pack(super().one_column(rows), np.array([len(rows.weights)]))
 
     def impute(self, params: Params, data: Any) -> Any:
@@ -68,7 +70,7 @@ class SequenceComponents(ComponentModel, SequenceModel):
 
 
 @jax.jit
-def _impute(model: SequenceComponents, params: Params, lanes: Lanes) -> Array:
+def _impute(model: SequenceComponents, params: Params, lanes: PackedSequences) -> Array:
     return model.fill_steps(params, lanes).reshape(lanes.steps.values.shape)
 
 

@@ -7,7 +7,7 @@ from jax import lax
 from emjax.constraints import simplex
 from emjax.core import numerics
 from emjax.core.data.containers import Rows
-from emjax.core.data.packing import Lanes
+from emjax.core.data.packing import PackedSequences
 from emjax.core.family import Family
 from emjax.core.types import Array, Fixed, Key, Params
 from emjax.models.starts import matching
@@ -51,7 +51,7 @@ def in_context(key: Key, family: Family, rows: Rows, index: Array, restart: Arra
 
 
 def match_states(
-    family: Family, clusters: Clusters, lanes: Lanes, index: Array, given: Fixed
+    family: Family, clusters: Clusters, lanes: PackedSequences, index: Array, given: Fixed
 ) -> Array:
     """The cluster ``(k,)`` for each state that best suits the values ``given`` for the states.
 
@@ -83,7 +83,7 @@ def match_states(
     return matching.best_order(scores, clusters.movable, pairs)
 
 
-def stages(key: Key, lanes: Lanes, k: int) -> Array:
+def stages(key: Key, lanes: PackedSequences, k: int) -> Array:
     """Labels ``(n,)`` that cut every sequence into ``k`` stages of random, similar lengths."""
     before, after = lanes.positions(), lanes.remaining()
     progress = ((before + 0.5) / (before + after + 1)).ravel()

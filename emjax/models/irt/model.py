@@ -138,7 +138,9 @@ class IRT(Model):
     def m_step(
         self, params: Params, stats: Array, data: Any, *, fixed: Fixed | None = None
     ) -> Params:
-        held = {name: jnp.asarray(parameters.held(fixed, name, v)) for name, v in params.items()}
+        held = {
+            name: jnp.asarray(parameters.is_fixed(fixed, name, v)) for name, v in params.items()
+        }
         start, tied = self._unpack(params), self.kind == "1pl"
         best = items.maximize(start, self._unpack(held), stats, self._grid(start), tied=tied)
         new = with_derivative(
@@ -244,14 +246,14 @@ class IRT(Model):
     def n_parameters(self, params: Params, fixed: Fixed | None = None) -> Any:
         if self.kind != "graded":
             return super().n_parameters(params, fixed)
-        free = {name: ~parameters.held(fixed, name, value) for name, value in params.items()}
+        free = {name: ~parameters.is_fixed(fixed, name, value) for name, value in params.items()}
         exists = self._unpack(params).exists
         # An item with a single score has no threshold, so its discrimination does nothing.
         slopes = free["discrimination"] & exists.any(axis=1)
         return slopes.sum() + (free["difficulty"] & exists).sum()
 
     def flaws(self, params: Params, data: Rows, fixed: Fixed) -> dict[Flaw, Array]:
-        free = {name: ~parameters.held(fixed, name, value) for name, value in params.items()}
+        free = {name: ~parameters.is_fixed(fixed, name, value) for name, value in params.items()}
         values = jnp.where(data.weights[:, None] > 0, data.values, jnp.nan)
         unanimous = jnp.nanmin(values, axis=0) == jnp.nanmax(values, axis=0)
         exists = self._unpack(params).exists

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from emjax.core import numerics
 from emjax.core.data.containers import Rows
-from emjax.core.data.packing import Lanes
+from emjax.core.data.packing import PackedSequences
 from emjax.core.module import for_device
 from emjax.core.numerics import linalg, matmul
 from emjax.core.types import Array, Key, Params
@@ -136,13 +136,13 @@ class Route(NamedTuple):
     finish: Callable[[Key, Array, Array], Params]
 
 
-def spectral_start(model: Any, key: Key, data: Rows | Lanes) -> Params:
+def spectral_start(model: Any, key: Key, data: Rows | PackedSequences) -> Params:
     """Starting parameters. Restarts differ only in the contractions that they try."""
     route = _route(model, data)
     return route.finish(key, *decompose(key, route.moments, model.n_components))
 
 
-def check_spectral(model: Any, data: Rows | Lanes) -> None:
+def check_spectral(model: Any, data: Rows | PackedSequences) -> None:
     """Raise a ``ValueError`` if the moments of ``data`` cannot identify the components."""
     ratio = _independence(for_device(model), data)
     if not numerics.is_traced(ratio) and not ratio > 100 * numerics.epsilon():
@@ -154,17 +154,17 @@ def check_spectral(model: Any, data: Rows | Lanes) -> None:
 
 
 @jax.jit
-def _independence(model: Any, data: Rows | Lanes) -> Array:
+def _independence(model: Any, data: Rows | PackedSequences) -> Array:
     return independence(_route(model, data).moments, model.n_components)
 
 
-def _route(model: Any, data: Rows | Lanes) -> Route:
+def _route(model: Any, data: Rows | PackedSequences) -> Route:
     family = model.family
     if isinstance(data, Rows) and isinstance(family, Gaussian):
         return _gaussian(model, data)
     if isinstance(data, Rows) and isinstance(family, Multinomial):
         return _multinomial(model, data)
-    if isinstance(data, Lanes) and isinstance(family, Categorical):
+    if isinstance(data, PackedSequences) and isinstance(family, Categorical):
         return _chain(model, data)
     raise ValueError(
         'init="spectral" is for mixtures of Gaussian or Multinomial and for an HMM of Categorical, '
@@ -197,7 +197,7 @@ def _multinomial(model: Any, rows: Rows) -> Route:
     )
 
 
-def _chain(model: Any, lanes: Lanes) -> Route:
+def _chain(model: Any, lanes: PackedSequences) -> Route:
     k, c, rows = model.n_components, model.family.width, lanes.rows()
     _require_rank(k, c, "categories")
     if rows.values.shape[1] != 1:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from emjax.core import numerics
-from emjax.core.data.packing import Lanes
+from emjax.core.data.packing import PackedSequences
 from emjax.core.numerics import linalg
 from emjax.core.types import Array, Params, Scalar
 from emjax.models.state_space import kalman
@@ -26,7 +26,7 @@ class Regressions(NamedTuple):
     observation: WhitenedResiduals
 
 
-def general(params: Params, lanes: Lanes) -> tuple[Regressions, Scalar]:
+def general(params: Params, lanes: PackedSequences) -> tuple[Regressions, Scalar]:
     """The statistics and the log-likelihood of any sequences."""
     smooth = jax.vmap(kalman.smooth_lane, in_axes=(None, 0, 0))
     (means, covs), log_densities = smooth(params, lanes.steps.values, lanes.starts)
@@ -36,7 +36,7 @@ def general(params: Params, lanes: Lanes) -> tuple[Regressions, Scalar]:
     return _regressions(params, weights, means, spreads), log_likelihood
 
 
-def shared(params: Params, lanes: Lanes) -> tuple[Regressions, Scalar]:
+def shared(params: Params, lanes: PackedSequences) -> tuple[Regressions, Scalar]:
     """The same, for lanes that each hold one sequence without gaps.
 
     The gains are then the same in every lane, and soon the same at every step. They are computed
@@ -80,7 +80,7 @@ def shared(params: Params, lanes: Lanes) -> tuple[Regressions, Scalar]:
     return _regressions(params, _weights(lanes), means, spreads), log_likelihood
 
 
-def noise_estimates(params: Params, lanes: Lanes) -> list[tuple[Array, Array]]:
+def noise_estimates(params: Params, lanes: PackedSequences) -> list[tuple[Array, Array]]:
     """The weights ``(n,)`` and smoothed whitened noises ``(n, k)`` of each of `Regressions`."""
     smooth = jax.vmap(kalman.smooth_lane, in_axes=(None, 0, 0))
     means = lax.collapse(smooth(params, lanes.steps.values, lanes.starts)[0].mean, 0, 2)
@@ -124,7 +124,7 @@ def _has_settled(covs: Array) -> Array:
     return (jnp.abs(last - earlier) <= tolerance).all()
 
 
-def _weights(lanes: Lanes) -> Array:
+def _weights(lanes: PackedSequences) -> Array:
     """How much each step counts in each of the `Regressions`, ``(3, b, t)``."""
     observed = ~jnp.isnan(lanes.steps.values).all(axis=2)
     return lanes.step_weights * jnp.stack([lanes.starts, kalman.continues(lanes.starts), observed])

@@ -12,7 +12,7 @@ from jax import lax
 from emjax import constraints
 from emjax.core import numerics, parameters
 from emjax.core.data.columns import Columns, check_width
-from emjax.core.data.packing import Lanes, SequenceModel, place
+from emjax.core.data.packing import PackedSequences, SequenceModel, place
 from emjax.core.data.screening import Screening, warn_of_findings
 from emjax.core.data.sequences import Sequences, read_lengths, read_sequences
 from emjax.core.errors import USE_FLOAT64, DataError, Flaw, whole_number
@@ -210,8 +210,8 @@ class StateSpace(SequenceModel):
         warn_of_findings(summary.screening)
         return self.replace(regular=bool(summary.irregularities == 0), columns=columns.names)
 
-    def prepare(self, data: Any) -> Lanes:
-        if isinstance(data, Lanes):
+    def prepare(self, data: Any) -> PackedSequences:
+        if isinstance(data, PackedSequences):
             return data
         sequences = self._read(data)
         return sequences.lanes(sequences.table.numeric())
@@ -222,17 +222,17 @@ class StateSpace(SequenceModel):
     def n_parameters(self, params: Params, fixed: Fixed | None = None) -> Any:
         """Free entries, less the s² that a change of basis absorbs unless ``fixed`` settles it."""
         names = [name for name in params if name != "observation_cov"]
-        settled = sum(parameters.held(fixed, name, params[name]).sum() for name in names) > 0
+        settled = sum(parameters.is_fixed(fixed, name, params[name]).sum() for name in names) > 0
         return super().n_parameters(params, fixed) - ~settled * self.state_dim**2
 
-    def flaws(self, params: Params, data: Lanes, fixed: Fixed) -> dict[Flaw, Array]:
+    def flaws(self, params: Params, data: PackedSequences, fixed: Fixed) -> dict[Flaw, Array]:
         covs, eps = _error_covs(params, _least_state_covs(params)), numerics.epsilon()
         # The variance of each column given the others, against rounding in cov and in the values.
         first, alone = 1 / _precisions(covs)
         size = _sum_of_squares(data) / data.step_weights.sum()
         sound = alone > 32 * eps * linalg.diagonal(covs[1]) + (4 * eps) ** 2 * size
-        held = parameters.held(fixed, "observation_cov", covs[1]).any()
-        bounded = held | parameters.held(fixed, "initial_cov", params["initial_cov"]).any()
+        held = parameters.is_fixed(fixed, "observation_cov", covs[1]).any()
+        bounded = held | parameters.is_fixed(fixed, "initial_cov", params["initial_cov"]).any()
         unbounded = {
             PREDICTABLE: ~sound.all() & ~held,
             EXACT_START: (first < 1e-3 * alone).any() & ~bounded,
@@ -241,7 +241,7 @@ class StateSpace(SequenceModel):
         singular = _singular_covs(params, data, fixed, self.rounding(params, data))
         return unbounded | {flaw: singular[name] & has_maximum for name, flaw in BOUNDARIES.items()}
 
-    def rounding(self, params: Params, data: Lanes) -> Scalar:
+    def rounding(self, params: Params, data: PackedSequences) -> Scalar:
         # A prediction error is a difference of values, and keeps only their absolute precision.
         squares = jnp.stack([_sum_of_squares(data, data.starts), _sum_of_squares(data)])
         eps, states = numerics.epsilon(), _least_state_covs(params)
@@ -282,7 +282,7 @@ def _pair(values: Params, name: str) -> tuple[Any, Any]:
 
 
 def _singular_covs(
-    params: Params, lanes: Lanes, fixed: Fixed, rounding: Scalar
+    params: Params, lanes: PackedSequences, fixed: Fixed, rounding: Scalar
 ) -> dict[str, Array]:
     """Which free covariances are singular, as far as the data and ``rounding`` nats can tell."""
     found = {}
@@ -295,7 +295,7 @@ def _singular_covs(
         definite = jnp.isfinite(linalg.whiten(squares - least * jnp.eye(size))[1])
         # So few rows always give a singular estimate, as one sequence does for initial_cov.
         inevitable = (weights > 0).sum() <= size
-        held = parameters.held(fixed, name, params[name]).any()
+        held = parameters.is_fixed(fixed, name, params[name]).any()
         found[name] = ~definite & jnp.isfinite(squares).all() & ~inevitable & ~held
     return found
 
@@ -321,7 +321,7 @@ def _precisions(covs: Array) -> Array:
     return (linalg.whiten(covs)[0] ** 2).sum(axis=-2)
 
 
-def _sum_of_squares(lanes: Lanes, counted: Array | bool = True) -> Array:
+def _sum_of_squares(lanes: PackedSequences, counted: Array | bool = True) -> Array:
     weights = (lanes.step_weights * counted)[..., None]
     return (weights * jnp.nan_to_num(lanes.steps.values) ** 2).sum((0, 1))
 

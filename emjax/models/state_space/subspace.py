@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax.core import numerics
-from emjax.core.data.packing import Lanes
+from emjax.core.data.packing import PackedSequences
 from emjax.core.numerics import linalg, matmul
 from emjax.core.types import Array, Fixed, Key, Params
 from emjax.models.state_space.kalman import sandwich
@@ -19,7 +19,7 @@ from emjax.models.state_space.kalman import sandwich
 _NOISE = 1e-3
 
 
-def subspace_start(key: Key, lanes: Lanes, s: int, given: Fixed) -> Params:
+def subspace_start(key: Key, lanes: PackedSequences, s: int, given: Fixed) -> Params:
     """Parameters with a state of size ``s``. The windows and the noise levels are random."""
     window_key, rank_key, noise_key, mix_key = jax.random.split(key, 4)
     rows = lanes.rows()

@@ -8,7 +8,7 @@ import pytest
 
 import emjax as em
 from emjax.core.data.containers import AlignedBatches
-from emjax.core.model import template
+from emjax.core.model import parameter_shapes
 from emjax.core.module import for_device
 from emjax.engine.executors.reader import Reader
 
@@ -81,7 +81,7 @@ def as_polars(frame):
 
 def any_params(model, data):
     """Valid parameters, without the cost of a fit."""
-    like = template(model, model.prepare(data))
+    like = parameter_shapes(model, model.prepare(data))
     params = {name: RNG.uniform(0.5, 1.5, leaf.shape) for name, leaf in like.items()}
     for name, value in params.items():
         if name.endswith("cov") and value.ndim > 1:
@@ -180,7 +180,7 @@ def test_repeated_names_are_matched_in_turn():
 def test_a_stream_is_bound_as_if_its_batches_were_in_one_order():
     stream = em.Stream(lambda: [PEOPLE[:30], PEOPLE[30:][list("cab")]])
     found, expected = (
-        model.family.frame for model in (Reader(TWO, stream).model, TWO.bind(PEOPLE))
+        model.family.whitening for model in (Reader(TWO, stream).model, TWO.bind(PEOPLE))
     )
     np.testing.assert_allclose(found.centre, expected.centre)
     np.testing.assert_allclose(found.variance, expected.variance)

@@ -4,7 +4,7 @@ import pytest
 
 import emjax as em
 from emjax.core import parameters
-from emjax.core.optimize.reparameterisation import Chart
+from emjax.core.optimize.reparameterisation import Reparameterisation
 
 NAN = np.nan
 CONSTRAINTS = {
@@ -29,7 +29,7 @@ FIXED = {
 
 @jax.jit
 def explore(origin, fixed, vector):
-    chart = Chart(origin, CONSTRAINTS, fixed)
+    chart = Reparameterisation(origin, CONSTRAINTS, fixed)
     moved = chart.params(vector)
     return chart.free, moved, chart.vector(moved), jax.jacfwd(chart.params)(0 * vector)
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import emjax as em
-from emjax.core.problem import pose_at
+from emjax.core.problem import make_problem_at
 from emjax.priors import NormalInverseWishart
 from tests.gaussians import LAYOUTS, as_matrices, clusters, some_params
 from tests.reference import assert_matches
@@ -58,7 +58,7 @@ def test_free_entries_are_maximised_given_the_fixed_ones(x64, covariance, prior)
     ]
     for mean, cov in [(mean, cov) for mean in means for cov in (free, held)]:
         fixed = {"mean": np.array(mean), "cov": cov}
-        new, slope = step_and_slope(*pose_at(model, params, clusters(60, 3), fixed))
+        new, slope = step_and_slope(*make_problem_at(model, params, clusters(60, 3), fixed))
         for name, given in fixed.items():
             is_free = np.isnan(given)
             np.testing.assert_array_equal(np.asarray(new[name])[~is_free], given[~is_free])

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import emjax as em
-from emjax.core.model import template
-from emjax.core.problem import pose
+from emjax.core.model import parameter_shapes
+from emjax.core.problem import make_problem
 from emjax.priors import Beta, Dirichlet
 
 GENERATOR = np.random.default_rng(0)
@@ -68,8 +68,8 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_parameters_are_counted_against_cells(case):
     model, data, fixed, expected = CASES[case]
-    problem = pose(model, data, fixed)[1]
-    shapes = template(problem.model, problem.data)
+    problem = make_problem(model, data, fixed)[1]
+    shapes = parameter_shapes(problem.model, problem.data)
     params = jax.tree.map(lambda leaf: np.full(leaf.shape, 0.5, leaf.dtype), shapes)
 
     @jax.jit

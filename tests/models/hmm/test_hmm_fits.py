@@ -94,7 +94,7 @@ def test_samples_follow_the_chain_and_gaps_are_filled_from_both_sides():
 def test_a_state_that_nothing_leads_to_is_a_flaw():
     model = em.HMM(em.Poisson(), 2)
     flaws = jax.jit(lambda params, data: list(model.flaws(params, data, {}).values()))
-    data, params = model.prepare(np.arange(20)), CHAIN | {"rate": np.ones((2, 1))}
+    data, params = model.prepare(np.arange(20)), CHAIN | {"rate": np.array([[1.0], [9]])}
     assert not any(flaws(params, data))
     assert any(flaws(params | {"initial": np.eye(2)[0], "transition": np.eye(2)}, data))
 
