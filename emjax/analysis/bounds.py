@@ -10,7 +10,8 @@ from emjax.core import numerics
 from emjax.core.data.containers import Data
 from emjax.core.data.table import read_array
 from emjax.core.model import Model, read_params
-from emjax.core.problem import Problem, accepts, make_problem_at
+from emjax.core.problem import Problem, make_problem_at
+from emjax.core.protocols import accepts
 from emjax.core.types import Array, Params, Scalar
 
 

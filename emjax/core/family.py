@@ -15,7 +15,7 @@ from emjax.core.errors import Flaw
 from emjax.core.module import Module
 from emjax.core.numerics.singularities import SPIKE, has_spike
 from emjax.core.optimize.ascent import ascend
-from emjax.core.problem import accepts
+from emjax.core.protocols import accepts
 from emjax.core.types import Array, Fixed, Key, Params, PyTree, Scalar, Stats
 
 

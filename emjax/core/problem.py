@@ -1,6 +1,5 @@
 """A model with its data and fixed parameters: all that a method or an analysis sees."""
 
-import inspect
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from emjax.core.errors import AbsentColumnsError, one_data_warning
 from emjax.core.model import Model, as_floats, parameter_shapes, read_params
 from emjax.core.module import Module, attributes, for_device
 from emjax.core.optimize.reparameterisation import Reparameterisation
+from emjax.core.protocols import accepts
 from emjax.core.types import Fixed, Params, Scalar, Stats
 
 # The attributes in which models record the names of their training data's columns.
@@ -99,16 +99,6 @@ class Problem(Module):
     def reparameterise(self, origin: Params) -> Reparameterisation:
         """Unconstrained coordinates for the free parameters, centred on ``origin``."""
         return Reparameterisation(origin, self.model.constraints, self.fixed)
-
-
-def accepts(function: Any, keyword: str) -> bool:
-    """Whether a hook takes the optional argument ``keyword``."""
-    return keyword in inspect.signature(function).parameters
-
-
-def supported(function: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """Those of the optional arguments ``options`` that a hook takes."""
-    return {name: value for name, value in options.items() if accepts(function, name)}
 
 
 def make_problem(model: Model, data: Any, fixed: Any = None) -> tuple[Model, Problem]:

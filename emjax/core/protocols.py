@@ -4,8 +4,11 @@ A model offers one of these simply by having its methods. Code that needs one as
 ``isinstance(model, TheProtocol)``.
 """
 
+import inspect
+from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
+from emjax.core.model import Model
 from emjax.core.types import Array, Key, Params, Stats
 
 
@@ -50,3 +53,41 @@ class Splittable(Protocol):
 
     def split_merge(self, params: Params, data: Any, key: Key, count: int) -> Params:
         """The parameters after each of the ``count`` most promising moves, stacked."""
+
+
+# A Protocol cannot tell whether a method has an optional argument or was overridden. Models
+# declare those by how they write their hooks, and only the functions below look.
+
+
+def accepts(hook: Callable[..., object], keyword: str) -> bool:
+    """Whether a hook takes the optional argument ``keyword``."""
+    return keyword in inspect.signature(hook).parameters
+
+
+def supported(hook: Callable[..., object], options: dict[str, Any]) -> dict[str, Any]:
+    """Those of the optional arguments ``options`` that a hook takes."""
+    return {name: value for name, value in options.items() if accepts(hook, name)}
+
+
+def has_q(model: Model) -> bool:
+    """Whether the model defines Q, which gradient methods and the checks differentiate."""
+    return type(model).q is not Model.q
+
+
+def has_closed_form(model: Model, *, with_fixed: bool = False) -> bool:
+    """Whether the model's own `Model.m_step` runs, and not the default gradient ascent.
+
+    An override that does not take ``fixed=`` runs only if no parameter is fixed.
+    """
+    own = type(model).m_step is not Model.m_step
+    return own and (not with_fixed or accepts(model.m_step, "fixed"))
+
+
+def has_temperature(model: Model) -> bool:
+    """Whether the model's E-step takes ``temperature=``, as annealing and hard EM need."""
+    return accepts(model.e_step, "temperature")
+
+
+def binds_by_summary(model: Model) -> bool:
+    """Whether `Model.bind` is `summarize` and then `adapt`, so that it can work batch by batch."""
+    return type(model).bind is Model.bind

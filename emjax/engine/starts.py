@@ -11,7 +11,8 @@ from emjax.core import numerics, parameters
 from emjax.core.model import as_floats, parameter_shapes
 from emjax.core.module import Module
 from emjax.core.parameters import Constraints
-from emjax.core.problem import Problem, supported
+from emjax.core.problem import Problem
+from emjax.core.protocols import supported
 from emjax.core.types import Array, Fixed, Key, Params
 
 # More than there can be restarts, so that one number names a restart and its attempt.

@@ -14,7 +14,8 @@ from emjax.analysis.local_objective import Surface
 from emjax.core import parameters
 from emjax.core.errors import USE_FLOAT64, DataError, Flaw
 from emjax.core.model import Model, parameter_shapes, read_key
-from emjax.core.problem import Problem, accepts, make_problem
+from emjax.core.problem import Problem, make_problem
+from emjax.core.protocols import accepts
 from emjax.core.types import Array, Key, Params
 from emjax.engine.finalize import causes
 from emjax.engine.starts import Starts, draw

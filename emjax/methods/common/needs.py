@@ -1,7 +1,8 @@
 """What methods may need of a model beyond its steps, and how they say that it is lacking."""
 
 from emjax.core.method import Method
-from emjax.core.problem import Problem, accepts
+from emjax.core.problem import Problem
+from emjax.core.protocols import accepts
 
 
 def require(method: Method, problem: Problem, holds: bool, need: str) -> None:

@@ -14,7 +14,7 @@ from emjax.core.data.screening import Screening, warn_of_findings
 from emjax.core.data.table import Table
 from emjax.core.errors import DataError, Flaw
 from emjax.core.model import as_floats, read_arguments
-from emjax.core.problem import accepts
+from emjax.core.protocols import accepts
 from emjax.core.types import Array, Fixed, Key, Params, PyTree, Scalar, Stats
 from emjax.models.common.arguments import CovariateModel
 from emjax.models.latent.variable import Discrete, Joint, Variable, observed

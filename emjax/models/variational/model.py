@@ -11,7 +11,7 @@ from emjax.core import parameters
 from emjax.core.errors import DataError, one_data_warning
 from emjax.core.model import Model, as_floats, read_arguments
 from emjax.core.module import for_device
-from emjax.core.problem import supported
+from emjax.core.protocols import supported
 from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
 from emjax.models.common.components import ComponentModel
 from emjax.models.variational import parts
