@@ -103,8 +103,7 @@ class NormalInverseWishart(Module):
 def _sample_covariance(columns: Columns) -> Array:
     """``(d, d)`` and positive definite, or ``(d,)`` if the columns were surveyed one by one."""
     xp, joint, count = numerics.namespace(columns), columns.joint, columns.marginal.count
-    # Weights that were scaled down, say to sum to 1, still stand for that many rows.
-    n = count * xp.maximum(columns.n_rows / count.max(), 1)
+    n = count * (numerics.effective_count(count.max(), columns.n_rows) / count.max())
     variance = columns.variance * n / xp.maximum(n - 1, 1)
     variance = xp.where(variance > 0, variance, (1e-3 * xp.maximum(xp.abs(columns.mean), 1)) ** 2)
     if joint is None:

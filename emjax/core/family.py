@@ -1,7 +1,8 @@
 """The interface between a component distribution and the models that hold several of them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, cast
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from emjax.core.errors import Flaw
 from emjax.core.module import Module
 from emjax.core.numerics.singularities import SPIKE, has_spike
 from emjax.core.optimize.ascent import ascend
+from emjax.core.parameters import Constraints
 from emjax.core.protocols import accepts
 from emjax.core.types import Array, Fixed, Key, Params, PyTree, Scalar, Stats
 
@@ -58,15 +60,32 @@ class Family(Module):
         exchangeable: false if the components must keep their order, as when their priors differ.
     """
 
-    constraints = cast(Any, {})
-    shared = cast(Any, ())
-    additive = cast(Any, False)
-    monotone = cast(Any, True)
-    location = cast(Any, None)
-    exchangeable = cast(Any, True)
+    # `Model` explains why the flags are declared twice.
+    if TYPE_CHECKING:
+
+        @cached_property
+        def constraints(self) -> Constraints: ...
+        @cached_property
+        def shared(self) -> tuple[str, ...]: ...
+        @cached_property
+        def additive(self) -> bool: ...
+        @cached_property
+        def monotone(self) -> bool: ...
+        @cached_property
+        def location(self) -> str | None: ...
+        @cached_property
+        def exchangeable(self) -> bool: ...
+
+    else:
+        constraints = {}
+        shared = ()
+        additive = False
+        monotone = True
+        location = None
+        exchangeable = True
 
     @property
-    def partial_m_step(self) -> Any:
+    def partial_m_step(self) -> tuple[str, ...]:
         """Names of parameters that `maximize` only improves: all, unless it is overridden."""
         return ("*",) if type(self).maximize is Family.maximize else ()
 

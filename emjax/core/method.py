@@ -1,6 +1,7 @@
 """The interface between a variant of EM and the engine."""
 
-from typing import Any, NamedTuple, cast
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from emjax.core.module import Module
 from emjax.core.problem import Problem
@@ -46,10 +47,23 @@ class Method(Module):
             problem's ``sweep(method, state)`` where there is one, as on a stream.
     """
 
-    monotone = cast(Any, True)
-    reports_likelihood = cast(Any, True)
-    needs_rows = cast(Any, False)
-    by_batches = cast(Any, False)
+    # `Model` explains why the flags are declared twice.
+    if TYPE_CHECKING:
+
+        @cached_property
+        def monotone(self) -> bool: ...
+        @cached_property
+        def reports_likelihood(self) -> bool: ...
+        @cached_property
+        def needs_rows(self) -> bool: ...
+        @cached_property
+        def by_batches(self) -> bool: ...
+
+    else:
+        monotone = True
+        reports_likelihood = True
+        needs_rows = False
+        by_batches = False
 
     def suited_to(self, problem: Problem) -> "Method":
         """The form that this method takes for ``problem``: the one that runs."""

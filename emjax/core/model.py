@@ -1,6 +1,8 @@
 """The interface between a model and everything that fits or examines it."""
 
-from typing import Any, Self, cast
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from emjax.core.errors import DataError, Flaw
 from emjax.core.module import Module, for_device
 from emjax.core.numerics.shapes import shapes_of
 from emjax.core.optimize.ascent import ascend
+from emjax.core.parameters import Constraints
 from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
 
 
@@ -41,17 +44,43 @@ class Model(Module):
             gets the values from ``init`` and ``fixed`` that will overwrite part of its draw.
     """
 
-    # Not annotations, which would make them arguments of a subclass's generated constructor.
-    constraints = cast(Any, {})
-    additive = cast(Any, False)
-    independent_rows = cast(Any, False)
-    partial_m_step = cast(Any, ())
-    waived_checks = cast(Any, {})
-    default_restarts = cast(Any, 32)
-    sampled = cast(Any, False)
-    monotone = cast(Any, True)
-    variances_may_vanish = cast(Any, False)
-    strategies = cast(Any, ())
+    # The flags are plain class attributes, without annotations: `Module` would turn those into
+    # arguments of a subclass's constructor. Type checkers see them as cached properties, the one
+    # kind of member that a subclass may replace by a constant, a property or an instance attribute.
+    if TYPE_CHECKING:
+
+        @cached_property
+        def constraints(self) -> Constraints: ...
+        @cached_property
+        def additive(self) -> bool: ...
+        @cached_property
+        def independent_rows(self) -> bool: ...
+        @cached_property
+        def partial_m_step(self) -> tuple[str, ...]: ...
+        @cached_property
+        def waived_checks(self) -> Mapping[str, str]: ...
+        @cached_property
+        def default_restarts(self) -> int: ...
+        @cached_property
+        def sampled(self) -> bool: ...
+        @cached_property
+        def monotone(self) -> bool: ...
+        @cached_property
+        def variances_may_vanish(self) -> bool: ...
+        @cached_property
+        def strategies(self) -> tuple[str, ...]: ...
+
+    else:
+        constraints = {}
+        additive = False
+        independent_rows = False
+        partial_m_step = ()
+        waived_checks = {}
+        default_restarts = 32
+        sampled = False
+        monotone = True
+        variances_may_vanish = False
+        strategies = ()
 
     def init(self, key: Key, data: Any) -> Params:
         """Random parameters to start from."""

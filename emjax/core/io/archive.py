@@ -2,7 +2,6 @@
 
 import contextlib
 import glob
-import hashlib
 import json
 import os
 import uuid
@@ -28,7 +27,8 @@ def write(path: str | os.PathLike[str], kind: str, value: Any) -> None:
     description, arrays = codec.encode(value)
     text = json.dumps(description)
     metadata = {"format": "emjax", "version": str(VERSION), "kind": kind, "contents": text}
-    contents = safetensors.numpy.save(arrays, metadata | {"sha256": _checksum(text, arrays)})
+    metadata["sha256"] = codec.hash_arrays(arrays, text)
+    contents = safetensors.numpy.save(arrays, metadata)
     path = os.path.realpath(path)
     folder, name = os.path.split(path)
     if not os.path.isdir(folder):
@@ -78,7 +78,7 @@ def read(path: str | os.PathLike[str], kind: str, supplied: Any = None) -> Any:
         )
     try:
         arrays, text = safetensors.numpy.load(contents), metadata["contents"]
-        whole = _checksum(text, arrays) == metadata["sha256"]
+        whole = codec.hash_arrays(arrays, text) == metadata["sha256"]
     except (safetensors.SafetensorError, KeyError, ValueError, TypeError, AttributeError):
         whole = False
     if not whole:
@@ -89,10 +89,3 @@ def read(path: str | os.PathLike[str], kind: str, supplied: Any = None) -> Any:
     for old in range(version, VERSION):
         description, arrays = MIGRATIONS[old](description, arrays)
     return codec.decode(description, arrays, supplied)
-
-
-def _checksum(text: str, arrays: dict[str, np.ndarray]) -> str:
-    hasher = hashlib.sha256(text.encode())
-    for name, array in sorted(arrays.items()):
-        hasher.update(f"{name} {array.dtype} {array.shape}".encode() + array.tobytes())
-    return hasher.hexdigest()

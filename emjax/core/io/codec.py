@@ -6,7 +6,7 @@ import hashlib
 import json
 import sys
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -145,9 +145,27 @@ def undecoded(value: Any) -> list[str]:
 def digest(value: Any) -> str:
     """A hash of all that `encode` keeps of ``value``."""
     description, arrays = encode(value)
-    hasher = hashlib.sha256(json.dumps(description).encode())
-    for array in arrays.values():
-        hasher.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return hash_arrays(arrays.values(), text=json.dumps(description))
+
+
+def hash_arrays(arrays: Iterable[np.ndarray] | Mapping[str, np.ndarray], text: str = "") -> str:
+    """Return the SHA-256 of ``text`` followed by each array's dtype, shape and bytes.
+
+    Files and checkpoints store these hashes, so what is hashed must never change.
+
+    Args:
+        arrays: NumPy arrays, which are hashed in order. A mapping is hashed in order of its names,
+            and the names are hashed too.
+        text: whatever else the hash should cover.
+    """
+    if isinstance(arrays, Mapping):
+        labelled = [(f"{name} {a.dtype} {a.shape}", a) for name, a in sorted(arrays.items())]
+    else:
+        labelled = [(f"{a.dtype}{a.shape}", a) for a in arrays]
+    hasher = hashlib.sha256(text.encode())
+    for label, array in labelled:
+        hasher.update(label.encode())
+        hasher.update(np.ascontiguousarray(array).data)
     return hasher.hexdigest()
 
 

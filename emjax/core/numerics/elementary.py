@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from emjax.core.types import Array, PyTree
+from emjax.core.types import Array, HostArray, PyTree
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -65,6 +65,20 @@ def safe_log(x: Array) -> Array:
 def weigh(weights: Array, values: Array) -> Array:
     """``weights * values``, where a zero weight cancels an infinite value."""
     return weights * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values)
+
+
+def effective_count(weights: HostArray, n_rows: HostArray | None = None) -> Array:
+    """Return the number of rows that weighted data stands for.
+
+    That is the total weight, but never less than the number of rows with a positive weight:
+    weights that were scaled down, say to sum to 1, still stand for all their rows.
+
+    Args:
+        weights: the rows' weights, in NumPy or JAX. The result is in the same library.
+        n_rows: the number of rows with a positive weight, if ``weights`` is only their total.
+    """
+    positive = (weights > 0).sum() if n_rows is None else n_rows
+    return namespace(weights, positive).maximum(weights.sum(), positive)
 
 
 def softmax(logits: Array, temperature: Any = None, weights: Any = 1) -> tuple[Array, Array]:
