@@ -6,15 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from emjax.analysis.units import Units
+from emjax.analysis.resampling import SamplingUnits, Sequential
 from emjax.core import numerics, parameters
 from emjax.core.data.containers import Data, as_data
-from emjax.core.data.packing import PackedSequences
 from emjax.core.data.sequences import read_sequences
 from emjax.core.errors import warn, whole_number
 from emjax.core.method import Method
 from emjax.core.model import Model, read_key, read_params
 from emjax.core.problem import Problem, make_problem_for_same_columns
+from emjax.core.protocols import Permutable, Sampleable
 from emjax.core.status import MEANING, Status
 from emjax.core.types import Array, Key, Params
 from emjax.engine import loop
@@ -67,7 +67,7 @@ def bootstrap(
         found.append(_refit(problem, job.method, job.rule, key, params, datasets))
     refits, status = jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *found)
 
-    if hasattr(bound, "permute") and hasattr(bound, "posterior") and not problem.fixed:
+    if isinstance(bound, Permutable) and not problem.fixed:
         refits = _align(problem, params, refits)
     failed = ~np.isin(status, [Status.CONVERGED, Status.MAX_ITER])
     if (status != Status.CONVERGED).any():
@@ -84,8 +84,8 @@ def _replicator(
     model: Any, params: Params, data: Any, prepared: Any
 ) -> Callable[[np.random.Generator], Any]:
     """A function that draws one replicate of the prepared data."""
-    units, can_sample = Units(model, prepared), hasattr(model, "sample")
-    sequential = isinstance(prepared, PackedSequences)
+    units, can_sample = SamplingUnits(model, prepared), isinstance(model, Sampleable)
+    sequential = isinstance(prepared, Sequential)
     if units.total >= (_ENOUGH_SEQUENCES if sequential and can_sample else 2):
         return units.resample
     if not can_sample:
@@ -99,9 +99,9 @@ def _replicator(
         sequences = read_sequences(given, n_labels=np.iinfo(np.int32).max)
         rows, size = sequences.rows, sequences.table.shape[0]
         # The prepared covariates are in the model's order of columns, as the given ones may not be.
-        covariates = jax.tree.map(sequences.unpack, units.data.steps.covariates)
-        extras = {"covariates": covariates, "lengths": sequences.lengths}
-        gaps = np.isnan(sequences.unpack(units.data.steps.values))
+        steps = units.data.unpack(sequences.lengths)
+        extras = {"covariates": steps.covariates, "lengths": sequences.lengths}
+        gaps = np.isnan(steps.values)
     else:
         rows, size = as_data(units.data), model.n_rows(prepared)
         extras = {"covariates": rows.covariates, "lengths": rows.lengths}

@@ -11,8 +11,9 @@ from emjax.core.data.containers import Data
 from emjax.core.data.table import read_array
 from emjax.core.model import Model, read_params
 from emjax.core.problem import Problem, make_problem_at
-from emjax.core.protocols import accepts
+from emjax.core.protocols import has_temperature
 from emjax.core.types import Array, Params, Scalar
+from emjax.methods.common.needs import has_log_joints
 
 
 def q_function(model: Model, params: Params, at: Params, data: Any) -> Scalar:
@@ -43,7 +44,7 @@ def free_energy(model: Model, params: Params, posterior: Any, data: Any) -> Scal
         data: as for `fit`.
     """
     problem, params = make_problem_at(model, params, data)
-    if not hasattr(model, "log_joints"):
+    if not has_log_joints(model):
         raise _not_enumerable("free_energy", model)
     posterior = read_array(posterior, "posterior")
     expected = _log_joints.eval_shape(problem, params).shape
@@ -72,7 +73,7 @@ def entropy(model: Model, params: Params, data: Any) -> Scalar:
 
 def has_entropy(model: Model) -> bool:
     """Whether `entropy` applies to ``model``."""
-    return hasattr(model, "log_joints") or accepts(model.e_step, "temperature")
+    return has_log_joints(model) or has_temperature(model)
 
 
 def _not_enumerable(function: str, model: Model) -> TypeError:
@@ -113,7 +114,7 @@ def _free_energy(problem: Problem, params: Params, posterior: Array) -> Scalar:
 
 @jax.jit
 def _entropy(problem: Problem, params: Params) -> Scalar:
-    if hasattr(problem.model, "log_joints"):
+    if has_log_joints(problem.model):
         posterior = numerics.softmax(_log_joints(problem, params).T)[0].T
         return -_total(problem, numerics.weigh(posterior, numerics.safe_log(posterior)))
     # At temperature T the E-step returns the most that Q + T H can be, whose slope in T is H.

@@ -10,9 +10,8 @@ import jax
 import numpy as np
 
 from emjax.analysis.bounds import entropy
-from emjax.analysis.units import Units
+from emjax.analysis.resampling import SamplingUnits, Sequential
 from emjax.core.data.containers import to_device
-from emjax.core.data.packing import PackedSequences
 from emjax.core.errors import FitError, warn
 from emjax.core.io import markup
 from emjax.core.model import Model, read_key
@@ -246,26 +245,16 @@ def _cross_validate(model: Model, data: Any, options: dict[str, Any]) -> tuple[f
     def log_likelihood(result: Result, part: Any) -> float:
         return float(result.model.log_likelihood(result.params, to_device(part)))
 
-    units = Units(model, model.prepare(data))
+    units = SamplingUnits(model, model.prepare(data))
     if units.total >= _FOLDS:
         seed = np.asarray(jax.random.key_data(read_key(options.get("key", 0))))
         kept, held = zip(*units.folds(_FOLDS, np.random.default_rng(seed)), strict=True)
         fits = [refit(part) for part in kept]
         return sum(map(log_likelihood, fits, held)), fits
-    if isinstance(units.data, PackedSequences):
-        result = refit(past := _without_endings(units.data))
+    if isinstance(units.data, Sequential):
+        result = refit(past := units.data.without_endings(_FOLDS))
         return log_likelihood(result, units.data) - log_likelihood(result, past), [result]
     raise ValueError(
         f"Cross-validation needs a model with independent_rows = True and at least {_FOLDS} rows. "
         "Pass the data to hold out as validation=."
     )
-
-
-def _without_endings(lanes: PackedSequences) -> PackedSequences:
-    """``lanes`` with the last part of each sequence turned into padding."""
-    first = np.flatnonzero(lanes.starts)
-    lengths = np.diff(first, append=lanes.starts.size)
-    cut = (first + lengths - lengths // _FOLDS).repeat(lengths)
-    late = (np.arange(lanes.starts.size) >= cut).reshape(lanes.starts.shape)
-    steps = lanes.steps.replace(weights=lanes.steps.weights * ~late)
-    return lanes.replace(steps=steps, starts=lanes.starts | late)

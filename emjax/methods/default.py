@@ -3,8 +3,9 @@
 import jax
 
 from emjax.core.method import Method
-from emjax.core.model import Model, parameter_shapes
+from emjax.core.model import parameter_shapes
 from emjax.core.problem import Problem
+from emjax.core.protocols import has_closed_form
 from emjax.core.types import PyTree
 from emjax.methods.em import EM
 from emjax.methods.quasi_newton import QuasiNewton
@@ -26,7 +27,7 @@ def default_method(problem: Problem) -> Method:
     model = problem.model
     # Without declared constraints, an invalid point such as a negative weight may have a finite and
     # higher likelihood. A gradient M-step would find it anyway, but a closed form never does.
-    unguarded = not model.constraints and type(model).m_step is not Model.m_step
+    unguarded = not model.constraints and has_closed_form(model)
     if model.sampled or unguarded:
         return EM()
     has_gradient = model.monotone and problem.q_is_at_hand

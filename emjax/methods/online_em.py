@@ -1,8 +1,7 @@
 """Stepwise EM, for data that is seen a batch at a time."""
 
-import functools
 import numbers
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +12,21 @@ from emjax.core.errors import whole_number
 from emjax.core.method import Method, Report
 from emjax.core.numerics import moments
 from emjax.core.problem import Problem
-from emjax.core.types import Array, Key, Params, Scalar, Stats
+from emjax.core.types import Array, Key, Params, PyTree, Scalar, Stats
 from emjax.methods.common.needs import require_additive
 from emjax.methods.common.subsets import Subsets
 
 # The batches' order leaves an error that fades only as a power of the passes. Gains under this
 # many nats are not worth waiting for.
 _NOISE = 5e-3
+
+
+@runtime_checkable
+class Streamed(Protocol):
+    """A problem whose rows are not in memory, and which therefore makes the pass itself."""
+
+    def sweep(self, method: Method, state: PyTree) -> PyTree:
+        """Call `Method.update` on each batch in turn, and return the final state."""
 
 
 class Running(NamedTuple):
@@ -78,9 +85,9 @@ class OnlineEM(Method):
         report = Report(state.average, log_likelihood, objective, n_evaluations=2, noise=_NOISE)
         stats = numerics.select(state.seen == 0, stats, state.stats)
         state = state._replace(stats=stats, weight=jnp.zeros_like(state.weight))
-        # A problem whose rows are not in memory makes the pass itself.
-        sweep = getattr(problem, "sweep", functools.partial(_sweep, problem))
-        return sweep(self, state), report
+        if isinstance(problem, Streamed):
+            return problem.sweep(self, state), report
+        return _sweep(problem, self, state), report
 
     def update(self, batch: Problem, state: Running, share: Scalar) -> Running:
         rate = (state.seen + 2) ** -self.decay

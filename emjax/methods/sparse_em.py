@@ -11,7 +11,7 @@ from emjax.core.errors import whole_number
 from emjax.core.method import Method, Report
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Key, Params
-from emjax.methods.common.needs import require
+from emjax.methods.common.needs import require_enumerable
 
 
 class SparseEM(Method):
@@ -39,9 +39,7 @@ class SparseEM(Method):
         self.sparse_steps = whole_number("sparse_steps", sparse_steps)
 
     def validate(self, problem: Problem) -> None:
-        enumerable = all(hasattr(problem.model, hook) for hook in ("log_joints", "statistics"))
-        need = "a latent that can be enumerated by row (log_joints and statistics)"
-        require(self, problem, enumerable, need)
+        require_enumerable(self, problem)
 
     def init(self, problem: Problem, params: Params, key: Key) -> Params:
         return params

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import emjax as em
-from emjax.analysis.units import Units
+from emjax.analysis.resampling import SamplingUnits
 
 GENERATOR = np.random.default_rng(0)
 X = np.concatenate([GENERATOR.normal(0, 1, 100), GENERATOR.normal(5, 1, 100)])
@@ -40,7 +40,7 @@ def test_held_out_likelihood():
 @pytest.mark.parametrize("weights", [np.ones(200), np.arange(200) % 7, np.linspace(1, 2, 200)])
 def test_folds_share_out_every_observation(weights):
     rows = ONE.prepare(em.Data(X, weights=weights))
-    folds = Units(ONE, rows).folds(5, np.random.default_rng(0))
+    folds = SamplingUnits(ONE, rows).folds(5, np.random.default_rng(0))
     np.testing.assert_allclose(sum(held.weights for _, held in folds), weights, rtol=1e-6)
     for kept, held in folds:
         np.testing.assert_allclose(kept.weights + held.weights, weights, rtol=1e-6)

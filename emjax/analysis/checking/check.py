@@ -2,7 +2,7 @@
 
 import dataclasses
 import fnmatch
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from emjax.core import parameters
 from emjax.core.errors import USE_FLOAT64, DataError, Flaw
 from emjax.core.model import Model, parameter_shapes, read_key
 from emjax.core.problem import Problem, make_problem
-from emjax.core.protocols import accepts
+from emjax.core.protocols import has_closed_form
 from emjax.core.types import Array, Key, Params
 from emjax.engine.finalize import causes
 from emjax.engine.starts import Starts, draw
@@ -173,15 +173,23 @@ class _Inquiry:
         return next((flaw for flaw, found in flaws if found and flaw.fatal), None)
 
 
+@runtime_checkable
+class HasOwnParameters(Protocol):
+    """A model that wraps a family, and lists in ``own`` the parameters that it adds itself."""
+
+    own: tuple[str, ...]
+
+
 def _partial(problem: Problem, names: list[str]) -> tuple[str, ...]:
     """The parameters that the M-step does not claim to maximise."""
     model = problem.model
-    if type(model).m_step is Model.m_step or (problem.fixed and not accepts(model.m_step, "fixed")):
+    if not has_closed_form(model, with_fixed=bool(problem.fixed)):
         return tuple(names)
     declared = model.partial_m_step
     patterns = [declared] if isinstance(declared, str) else list(declared)
     # A wildcard comes from a part of the model, and says nothing of the model's own parameters.
-    others = [name for name in names if name not in getattr(model, "own", ())]
+    own = model.own if isinstance(model, HasOwnParameters) else ()
+    others = [name for name in names if name not in own]
     matched = {name for pattern in patterns for name in fnmatch.filter(others, pattern)}
     matched |= {name for name in names for p in patterns if f"{name}.".startswith(f"{p}.")}
     return tuple(name for name in names if name in matched)

@@ -1,28 +1,34 @@
-"""Sequences of any lengths, packed end to end into lanes of one length."""
+"""Sequences of any lengths, packed end to end into slots of one length.
 
-from typing import Any
+Compiled code needs rectangular arrays. Padding every sequence to the longest could waste almost all
+of the work, so several short sequences share one row of the rectangle, which is called a slot.
+"""
+
+from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from emjax.core import numerics
 from emjax.core.data.containers import Rows
 from emjax.core.model import Model
 from emjax.core.module import Module
-from emjax.core.types import Array
+from emjax.core.types import Array, HostArray
 
 
 class PackedSequences(Module):
-    """The prepared data of a sequence model. PackedSequences are independent, and lead every array.
+    """The prepared data of a sequence model: ``b`` independent slots of ``t`` steps each.
 
-    A lane is as long as the longest sequence and holds one or more whole sequences. Each step of
-    the padding that follows them repeats a real step, as a sequence of its own with weight zero.
+    A slot is as long as the longest sequence. It holds one or more whole sequences, followed by
+    padding. Each step of padding is a copy of a real step, and counts as a sequence of its own with
+    weight zero. So the models need no special case for padding.
 
     Attributes:
-        steps: ``values (b, t, d)`` and all that goes with them. The ``weights (b, t)`` are those
-            of each step's sequence.
+        steps: ``values (b, t, d)``, with their labels and covariates. ``steps.weights (b, t)``
+            gives each step the weight of its sequence.
         starts: ``(b, t)``, true at the first step of a sequence.
-        weights: ``(b,)``, how many times each lane counts, on top of its sequences' own weights.
+        weights: ``(b,)``, how many times each slot counts, on top of its sequences' own weights.
     """
 
     steps: Rows
@@ -35,33 +41,61 @@ class PackedSequences(Module):
         return self.weights[:, None] * self.steps.weights
 
     def positions(self) -> Array:
-        """How many steps of its own sequence lie before each step, ``(b, t)``."""
-        steps = jax.numpy.arange(self.starts.shape[1])
+        """Count the steps that precede each step in its own sequence, ``(b, t)``."""
+        steps = jnp.arange(self.starts.shape[1])
         return steps - jax.lax.cummax(self.starts * steps, axis=1)
 
     def remaining(self) -> Array:
-        """How many steps of its own sequence lie after each step, ``(b, t)``."""
-        ends = jax.numpy.roll(self.starts, -1, axis=1)
+        """Count the steps that follow each step in its own sequence, ``(b, t)``."""
+        ends = jnp.roll(self.starts, -1, axis=1)
         return self.replace(starts=ends[:, ::-1]).positions()[:, ::-1]
 
     def rows(self) -> Rows:
-        """All ``b t`` steps as rows, lane after lane, each with its whole weight."""
+        """Return all ``b t`` steps as rows, slot after slot, weighted by `step_weights`."""
         steps = self.steps.replace(weights=self.step_weights)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), steps)
 
+    # The bootstrap and cross-validation work on whole sequences through the methods below, which
+    # run on the host.
+
+    def sequence_weights(self) -> HostArray:
+        """Return the weight of each sequence, slot after slot. Each step of padding adds a zero."""
+        return self.step_weights[self.starts]
+
+    def reweight_sequences(self, factors: np.ndarray) -> Self:
+        """Multiply each sequence's weight by a factor, given in the order of `sequence_weights`."""
+        sequence_of_step = self.starts.cumsum().reshape(self.starts.shape) - 1
+        weights = self.steps.weights * factors[sequence_of_step]
+        return self.replace(steps=self.steps.replace(weights=weights))
+
+    def without_endings(self, n_parts: int) -> Self:
+        """Turn the last ``length // n_parts`` steps of each sequence into padding."""
+        firsts = np.flatnonzero(self.starts)
+        lengths = np.diff(firsts, append=self.starts.size)
+        first_dropped = (firsts + lengths - lengths // n_parts).repeat(lengths)
+        dropped = (np.arange(self.starts.size) >= first_dropped).reshape(self.starts.shape)
+        steps = self.steps.replace(weights=self.steps.weights * ~dropped)
+        return self.replace(steps=steps, starts=self.starts | dropped)
+
+    def unpack(self, lengths: np.ndarray) -> Rows:
+        """Undo `pack`: return the real steps in their original order, given the same lengths."""
+        places, _ = place(lengths, int(lengths.sum()))
+        return jax.tree.map(lambda leaf: leaf[places], self.rows())
+
 
 class SequenceModel(Model):
-    """A model whose prepared data is `PackedSequences`."""
+    """A model whose prepared data is `PackedSequences`. Its independent rows are the slots."""
 
     independent_rows = True
 
     def divisible(self, shape: tuple[int, ...]) -> bool:
+        # Only an array (b, t, d) has whole sequences along its first axis.
         return len(shape) == 3
 
     def widen(self, data: PackedSequences, like: PackedSequences) -> PackedSequences:
         extra = like.starts.shape[1] - data.starts.shape[1]
 
-        def pad(leaf: Any, **options: Any) -> Any:
+        def pad(leaf: HostArray, **options: Any) -> np.ndarray:
             return np.pad(leaf, [(0, 0), (0, extra)] + [(0, 0)] * (leaf.ndim - 2), **options)
 
         steps = jax.tree.map(lambda leaf: pad(leaf, mode="edge"), data.steps)
@@ -77,45 +111,60 @@ class SequenceModel(Model):
         return data.step_weights.sum()
 
 
-def place(lengths: Any, n: int) -> tuple[np.ndarray, tuple[int, int]]:
-    """Where each of ``n`` steps lies in the flattened lanes, and the lanes' shape ``(b, t)``.
+def pack(rows: Rows, lengths: HostArray) -> PackedSequences:
+    """Pack ``rows``, which ``lengths`` cuts into sequences. NumPy arrays stay on the host."""
+    n = len(rows.weights)
+    places, (b, t) = place(lengths, n)
+    # The row that each place takes its step from. Padding copies row 0.
+    source = np.zeros(b * t, int)
+    source[places] = np.arange(n)
+    is_real = np.zeros(b * t, bool)
+    is_real[places] = True
 
-    Lanes are filled in turn, longest sequence first. The first lane is then full and any two
-    neighbours hold more than one lane's worth, so padding is under half of the whole.
+    starts = mark_starts(lengths, n)[source] | ~is_real
+    steps = jax.tree.map(lambda leaf: leaf[source], rows)
+    steps = steps.replace(weights=steps.weights * is_real)
+    steps = jax.tree.map(lambda leaf: leaf.reshape(b, t, *leaf.shape[1:]), steps)
+    return PackedSequences(steps, starts.reshape(b, t), np.ones(b, numerics.float_dtype()))
+
+
+def place(lengths: HostArray, n: int) -> tuple[np.ndarray, tuple[int, int]]:
+    """Decide where each of ``n`` steps goes, in sequences of these ``lengths``.
+
+    Sequences are taken longest first, and a new slot begins when the next sequence does not fit.
+    The first slot is then full, and any two neighbours hold more than ``t`` steps together, so less
+    than half of the result is padding. Traced lengths are unknown, so all steps go into one slot.
+
+    Returns:
+        Each step's index in the flattened slots, and the shape ``(b, t)`` of the slots.
     """
     if numerics.is_traced(lengths):
         return np.arange(n), (1, n)
+    lengths = np.asarray(lengths)
     order = np.argsort(-lengths, kind="stable")
     t = int(lengths[order[0]])
     if lengths[order[-1]] == t:
         return np.arange(n), (len(lengths), t)
+
+    # With the sorted sequences laid end to end, sequence i begins at edges[i]. If it is the first
+    # in a slot, then first_left_out[i] is the first in the next slot.
     edges = np.concatenate([[0], np.cumsum(lengths[order])])
-    overflowing = np.searchsorted(edges, edges + t, side="right") - 1
+    first_left_out = np.searchsorted(edges, edges + t, side="right") - 1
     firsts = [0]
     while firsts[-1] < len(lengths):
-        firsts.append(overflowing[firsts[-1]])
+        firsts.append(first_left_out[firsts[-1]])
     b = len(firsts) - 1
-    offsets = np.empty_like(lengths)
-    offsets[order] = edges[:-1] + np.repeat(np.arange(b) * t - edges[firsts[:-1]], np.diff(firsts))
-    return np.arange(n) + np.repeat(offsets - (np.cumsum(lengths) - lengths), lengths), (b, t)
+
+    padding_before_slot = np.arange(b) * t - edges[firsts[:-1]]
+    packed_start = np.empty_like(lengths)
+    packed_start[order] = edges[:-1] + np.repeat(padding_before_slot, np.diff(firsts))
+    given_start = np.cumsum(lengths) - lengths
+    return np.arange(n) + np.repeat(packed_start - given_start, lengths), (b, t)
 
 
-def mark_starts(lengths: Any, n: int) -> Any:
-    """Which of ``n`` steps are the first of sequences with these ``lengths``."""
+def mark_starts(lengths: HostArray, n: int) -> Any:
+    """Mark which of ``n`` steps begin a sequence, in sequences of these ``lengths``."""
     firsts = lengths.cumsum() - lengths
     if numerics.is_traced(lengths):
-        return jax.numpy.zeros(n, bool).at[firsts].set(True)
+        return jnp.zeros(n, bool).at[firsts].set(True)
     return np.bincount(firsts, minlength=n) > 0
-
-
-def pack(rows: Rows, lengths: Any) -> PackedSequences:
-    """The lanes of ``rows``, which ``lengths (b,)`` cuts into sequences. Host arrays stay so."""
-    n = len(rows.weights)
-    places, (b, t) = place(lengths, n)
-    source, real = np.zeros(b * t, int), np.zeros(b * t, bool)
-    source[places], real[places] = np.arange(n), True
-    starts = mark_starts(lengths, n)[source] | ~real
-    steps = jax.tree.map(lambda leaf: leaf[source], rows)
-    steps = steps.replace(weights=steps.weights * real)
-    steps = jax.tree.map(lambda leaf: leaf.reshape(b, t, *leaf.shape[1:]), steps)
-    return PackedSequences(steps, starts.reshape(b, t), np.ones(b, numerics.float_dtype()))

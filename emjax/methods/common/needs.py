@@ -1,32 +1,49 @@
-"""What methods may need of a model beyond its steps, and how they say that it is lacking."""
+"""Checks that a model offers what a method needs, with one wording for the error."""
+
+from typing import TypeGuard
 
 from emjax.core.method import Method
+from emjax.core.model import Model
 from emjax.core.problem import Problem
-from emjax.core.protocols import accepts
+from emjax.core.protocols import Enumerable, HasLogJoints, has_temperature
 
 
-def require(method: Method, problem: Problem, holds: bool, need: str) -> None:
-    """Raise a ``ValueError`` about ``need`` unless it ``holds``."""
-    if not holds:
-        raise ValueError(
-            f"{type(method).__name__} needs {need}, which this {type(problem.model).__name__} "
-            "lacks. Leave method out, or choose one that suits any model, such as em.SQUAREM()."
-        )
+def has_log_joints(model: Model) -> TypeGuard[HasLogJoints]:
+    """Whether this instance of a model offers `HasLogJoints`.
+
+    ``isinstance`` with a Protocol is satisfied by the class alone. But a class may have the hook as
+    a property that only some instances answer, as `Latent` does for a discrete latent variable.
+    """
+    return isinstance(model, HasLogJoints) and getattr(model, "log_joints", None) is not None
 
 
 def require_q(method: Method, problem: Problem) -> None:
     """Refuse a problem whose Q cannot be differentiated."""
     need = "q(params, stats, data), and on a stream statistics that add over rows"
-    require(method, problem, problem.q_is_at_hand, need)
+    _require(method, problem, problem.q_is_at_hand, need)
 
 
 def require_temperature(method: Method, problem: Problem) -> None:
     """Refuse a model whose posterior cannot be tempered."""
-    tempers = accepts(problem.model.e_step, "temperature")
-    require(method, problem, tempers, "an e_step that takes temperature=")
+    _require(method, problem, has_temperature(problem.model), "an e_step that takes temperature=")
 
 
 def require_additive(method: Method, problem: Problem) -> None:
-    """Refuse a model whose statistics cannot be gathered piece by piece."""
+    """Refuse a model whose statistics cannot be summed over subsets of the rows."""
     need = "statistics that add over rows (additive = True)"
-    require(method, problem, problem.model.additive, need)
+    _require(method, problem, problem.model.additive, need)
+
+
+def require_enumerable(method: Method, problem: Problem) -> None:
+    """Refuse a model that cannot list the values of each row's latent variable."""
+    enumerable = isinstance(problem.model, Enumerable) and has_log_joints(problem.model)
+    need = "a latent that can be enumerated by row (log_joints and statistics)"
+    _require(method, problem, enumerable, need)
+
+
+def _require(method: Method, problem: Problem, satisfied: bool, need: str) -> None:
+    if not satisfied:
+        raise ValueError(
+            f"{type(method).__name__} needs {need}, which this {type(problem.model).__name__} "
+            "lacks. Leave method out, or choose one that suits any model, such as em.SQUAREM()."
+        )
