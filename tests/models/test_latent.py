@@ -1,3 +1,5 @@
+"""Latent, with discrete, quadrature and Monte Carlo latent variables."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,7 +45,7 @@ def test_a_discrete_latent_reaches_the_optimum_of_the_built_in_mixture():
     np.testing.assert_array_equal(MIXTURE.predict(result.params, FAITHFUL), built_in.argmax(1))
 
 
-def test_labels_weights_temperature_and_spikes():
+def test_labels_weights_temperature_and_singularities():
     params = {"weights": jnp.array([0.3, 0.7]), "mean": jnp.arange(2.0), "cov": jnp.ones(2)}
     x, weights = np.array([0.0, 1, 3]), np.array([2.0, 0, 1])
     table = np.log([0.3, 0.7]) + stats.norm.logpdf(x[:, None], [0, 1])

@@ -92,17 +92,17 @@ def test_dead_detectors_are_left_out_and_imputed():
 
 
 def test_a_fit_is_the_maximum_given_fixed_pixels_and_zeros_stay():
-    model, held = em.Tomography(MATRIX, (3, 4), background=2), np.full((3, 4), np.nan)
-    held[0, :2] = 0, 20
-    result = em.fit(model, COUNTS, fixed={"image": held})
+    model, fixed = em.Tomography(MATRIX, (3, 4), background=2), np.full((3, 4), np.nan)
+    fixed[0, :2] = 0, 20
+    result = em.fit(model, COUNTS, fixed={"image": fixed})
     image = np.asarray(result.params["image"])
     assert len(result.restarts) == 1
     np.testing.assert_array_equal(image[0, :2], [0, 20])
-    free = np.isnan(held)
+    free = np.isnan(fixed)
     np.testing.assert_allclose(mlem(MATRIX, COUNTS, image, 2)[free], image[free], atol=0.01)
     assert np.isfinite(jax.grad(model.log_likelihood)(result.params, COUNTS)["image"]).all()
-    nothing = em.fit(model, 0 * COUNTS, fixed={"image": held}).params["image"]
-    np.testing.assert_array_equal(nothing, np.nan_to_num(held))
+    nothing = em.fit(model, 0 * COUNTS, fixed={"image": fixed}).params["image"]
+    np.testing.assert_array_equal(nothing, np.nan_to_num(fixed))
 
 
 def test_a_blur_gives_richardson_lucy():

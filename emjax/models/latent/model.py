@@ -1,4 +1,4 @@
-"""A model that is given by its log joint."""
+"""A model that is defined by its log joint density alone."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Self, cast
@@ -15,41 +15,85 @@ from emjax.core.data.table import Table
 from emjax.core.errors import DataError, Flaw
 from emjax.core.model import as_floats, read_arguments
 from emjax.core.protocols import accepts
-from emjax.core.types import Array, Fixed, Key, Params, PyTree, Scalar, Stats
+from emjax.core.types import Array, DataLike, Fixed, Key, Params, PyTree, Scalar, Stats
 from emjax.models.common.arguments import CovariateModel
-from emjax.models.latent.variable import Discrete, Joint, Variable, observed
+from emjax.models.latent.continuous import MonteCarlo, Posterior
+from emjax.models.latent.variable import Discrete, LogJoint, Variable, values_and_covariates
 
-SPIKE = Flaw(
+SINGULARITY = Flaw(
     "the density has shrunk to a spike on some rows",
     "Use fewer values of the latent, or keep scales away from zero with constraints.interval",
 )
 
+# The test for a singularity moves each value by this many rounding errors. A density that notices
+# so small a move has a width that the working precision cannot resolve.
+_SHIFT_ULPS = 8
+
+#: What `Latent.summarize` finds in the values and in the covariates; None where there is no table.
+_Screenings = tuple[Screening | None, Screening | None]
+
 
 @jax.tree_util.register_pytree_node_class
 class Observations(Data):
-    """Validated data, with ``weights`` present. ``bare`` says that it did not come as a `Data`."""
+    """The prepared data of `Latent`. It is validated, and always has ``weights``.
 
-    def __init__(self, values: Any, *, bare: bool, **fields: Any) -> None:
+    Attributes:
+        values_only: true if the user passed the values alone, and not a `Data`. The user's ``init``
+            then receives the values alone too.
+    """
+
+    def __init__(self, values: PyTree, *, values_only: bool, **fields: DataLike) -> None:
         super().__init__(values, **fields)
-        self.bare = bare
+        self.values_only = values_only
 
 
 class Latent(CovariateModel):
-    """A model from nothing but log p(x, z), where each row x has its own latent variable z.
+    """A model that is defined by log p(x, z), where each row x has its own latent variable z.
 
-    The E-step finds p(z | x) for each row, and the M-step raises Q = Σᵢ E log p(xᵢ, z) by guarded
-    gradient ascent.
+    You write the density, and emjax derives the steps. The E-step finds the posterior p(z | xᵢ) of
+    each row. The M-step raises
+
+        Q(θ) = Σᵢ E[log p(xᵢ, z; θ) | xᵢ]
+
+    by gradient ascent that never accepts a lower value.
 
     Args:
-        log_joint: ``(params, x, z)`` to the log density of one row and one value of the latent. A
-            row of ``(n,)`` data has shape ``(1,)``. A regression also takes ``covariates=``.
-        latent: `Discrete`, for which ``z`` is an integer; or `Quadrature` or `MonteCarlo`, for
-            which it has shape ``(dim,)`` and the density must be positive at zero.
-        init: ``(key, data)`` to random parameters. ``data`` is as it was passed, in arrays.
-        constraints: parameter name to one of `emjax.constraints`; real where not listed.
+        log_joint: a function ``(params, x, z)`` that returns the log density of one row ``x`` and
+            one value ``z``. A row of ``(n,)`` data has shape ``(1,)``. For a regression, give the
+            function an argument ``covariates`` too.
+        latent: the kind of latent variable. With `Discrete`, ``z`` is an integer. With `Quadrature`
+            or `MonteCarlo`, ``z`` has shape ``(dim,)``, and the density must be positive at z = 0,
+            where the search for the posterior mode starts.
+        init: a function ``(key, data)`` that returns random starting parameters. ``data`` has the
+            structure that was passed to `fit`, converted to arrays.
+        constraints: maps a parameter's name to one of `emjax.constraints`. Parameters that are not
+            listed may be any real numbers.
 
     Attributes:
-        columns: the names of the training data's columns, once bound to a data frame.
+        columns: the names of the training data's columns, if it was a data frame.
+
+    Example:
+        A mixture of two normal distributions with a common scale, for the geyser's waiting times:
+
+        >>> import emjax as em
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from jax.scipy.stats import norm
+        >>> def log_joint(params, x, z):
+        ...     log_density = norm.logpdf(x, params["mean"][z], params["scale"])
+        ...     return jnp.log(params["weights"][z]) + log_density
+        >>> def init(key, data):
+        ...     mean = data.mean() + data.std() * jax.random.normal(key, (2,))
+        ...     return {"weights": jnp.ones(2) / 2, "mean": mean, "scale": data.std() / 2}
+        >>> constraints = {"weights": em.constraints.simplex, "scale": em.constraints.positive}
+        >>> model = em.Latent(log_joint, em.Discrete(2), init, constraints)
+        >>> result = em.fit(model, em.datasets.load("faithful")[:, 1], restarts=4)
+        >>> sorted(round(mean) for mean in result.params["mean"].tolist())
+        [55, 80]
+
+    References:
+        Dempster, Laird and Rubin (1977). Maximum likelihood from incomplete data via the EM
+        algorithm. Journal of the Royal Statistical Society B 39.
     """
 
     independent_rows = True
@@ -60,7 +104,7 @@ class Latent(CovariateModel):
         self,
         log_joint: Callable[..., Scalar],
         latent: Variable,
-        init: Callable[[Key, Any], Params],
+        init: Callable[[Key, DataLike], Params],
         constraints: Mapping[str, Constraint] | None = None,
     ) -> None:
         for name, function in (("log_joint(params, x, z)", log_joint), ("init(key, data)", init)):
@@ -83,7 +127,8 @@ class Latent(CovariateModel):
 
     @property
     def monotone(self) -> bool:
-        # Points that follow the posterior change the error of the likelihood from step to step.
+        # The integration points of a continuous latent move with the parameters. The error of the
+        # integral then changes between steps, and the computed likelihood may fall.
         return self.latent.exact
 
     @property
@@ -94,34 +139,39 @@ class Latent(CovariateModel):
     def default_restarts(self) -> int:
         return self.latent.default_restarts
 
-    # The steps.
+    # The steps. The M-step is the default one, gradient ascent on Q.
 
-    def init(self, key: Key, data: Any) -> Params:
+    def init(self, key: Key, data: DataLike) -> Params:
         rows = self.prepare(data)
-        return self.draw_start(key, rows.values if rows.bare else rows)
+        return self.draw_start(key, rows.values if rows.values_only else rows)
 
-    def e_step(self, params: Params, data: Any, *, temperature: Any = None) -> tuple[Stats, Scalar]:
+    def e_step(
+        self, params: Params, data: DataLike, *, temperature: Scalar | float | None = None
+    ) -> tuple[Stats, Scalar]:
         rows = self.prepare(data)
         if temperature is None:
-            posterior, log_totals = self.latent.infer(self._joint(params), rows)
+            posterior, log_likelihoods = self.latent.infer(self._joint(params), rows)
         elif isinstance(self.latent, Discrete):
-            posterior, log_totals = numerics.softmax(self.log_joints(params, rows).T, temperature)
+            log_joints = self.log_joints(params, rows).T
+            posterior, log_likelihoods = numerics.softmax(log_joints, temperature)
         else:
             raise ValueError(f"This method needs a Discrete latent, not {self.latent!r}.")
-        return posterior, numerics.weigh(rows.weights, log_totals).sum()
+        return posterior, numerics.weigh(rows.weights, log_likelihoods).sum()
 
     def sampled_e_step(
-        self, params: Params, data: Any, key: Key, effort: Any
+        self, params: Params, data: Observations, key: Key, effort: Scalar | float
     ) -> tuple[Stats, Scalar, Scalar]:
-        latent: Any = self.latent
-        posterior, log_totals, variances = latent.draw(self._joint(params), data, key, effort)
-        error = jnp.sqrt((data.weights**2 * variances).sum())
-        return posterior, numerics.weigh(data.weights, log_totals).sum(), error
+        latent = cast(MonteCarlo, self.latent)  # This hook is called only if `sampled` is true.
+        posterior, log_likelihoods, variances = latent.draw(self._joint(params), data, key, effort)
+        standard_error = jnp.sqrt((data.weights**2 * variances).sum())
+        return posterior, numerics.weigh(data.weights, log_likelihoods).sum(), standard_error
 
-    def q(self, params: Params, stats: Stats, data: Any) -> Scalar:
+    def q(self, params: Params, stats: Stats, data: DataLike) -> Scalar:
         return self.latent.expect(self._joint(params), stats, self.prepare(data))
 
-    def _joint(self, params: Params) -> Joint:
+    def _joint(self, params: Params) -> LogJoint:
+        """Fill in the parameters of the user's ``log_joint``, and check what it returns."""
+
         def joint(row: PyTree, z: Array) -> Scalar:
             x, covariates = row
             x = jnp.atleast_1d(x) if isinstance(x, jax.Array) else x
@@ -136,17 +186,21 @@ class Latent(CovariateModel):
 
         return joint
 
-    # The latent variable, row by row. Methods look for these hooks, so only `Discrete` has them.
+    # The methods of `Enumerable`. They are properties that raise AttributeError for a continuous
+    # latent variable, so that only a model with a `Discrete` one has them.
 
     @property
-    def log_joints(self) -> Callable[[Params, Any], Array]:
-        """``(params, data)`` to log p(row, z), ``(n, k)``."""
+    def log_joints(self) -> Callable[[Params, DataLike], Array]:
+        """With `Discrete`, a function ``(params, data)`` that returns log p(row, z), ``(n, k)``."""
         latent = self._discrete()
         return lambda params, data: latent.table(self._joint(params), self.prepare(data)).T
 
     @property
-    def statistics(self) -> Callable[[Params, Array, Any], Stats]:
-        """``(params, posterior, data)`` to what `e_step` would return for that posterior."""
+    def statistics(self) -> Callable[[Params, Array, DataLike], Stats]:
+        """With `Discrete`, a function ``(params, posterior, data)`` that returns statistics.
+
+        They are what the E-step would return if it had found that ``posterior (n, k)``.
+        """
         self._discrete()
         return lambda params, posterior, data: posterior.T
 
@@ -157,49 +211,69 @@ class Latent(CovariateModel):
 
     # Using a fit.
 
-    def posterior(self, params: Params, data: Any) -> Any:
-        """Each row's posterior.
+    def posterior(self, params: Params, data: DataLike) -> Array | Posterior:
+        """Compute the posterior distribution of each row's latent variable.
+
+        Args:
+            params: the parameters, such as ``result.params``.
+            data: ``n`` rows, in any form that `fit` takes.
 
         Returns:
-            Probabilities ``(n, k)`` for a discrete latent. For a real one, a named pair of
-            ``mean (n, dim)`` and ``cov (n, dim, dim)``.
+            For a discrete latent variable, the probabilities ``(n, k)``. For a continuous one, a
+                named tuple of ``mean (n, dim)`` and ``cov (n, dim, dim)``.
         """
         return _posterior(*read_arguments(self, params, data))
 
-    def predict(self, params: Params, data: Any) -> Array:
-        """Each row's most probable value ``(n,)``, or for a real latent its mean ``(n, dim)``.
+    def predict(self, params: Params, data: DataLike) -> Array:
+        """Estimate each row's latent variable.
 
-        A row that no value of a discrete latent can produce gets -1.
+        Args:
+            params: the parameters, such as ``result.params``.
+            data: ``n`` rows, in any form that `fit` takes.
+
+        Returns:
+            For a discrete latent variable, the most probable value ``(n,)``, or -1 for a row that
+                no value can produce. For a continuous one, the posterior mean ``(n, dim)``.
         """
-        return self.latent.estimate(self.posterior(params, data))
+        return self.latent.point_estimate(self.posterior(params, data))
 
-    def sampling_error(self, params: Params, data: Any) -> Scalar:
-        """The standard error of `log_likelihood` in nats; zero unless the latent is sampled."""
+    def sampling_error(self, params: Params, data: DataLike) -> Scalar:
+        """Estimate the Monte Carlo error of ``log_likelihood(params, data)``.
+
+        Args:
+            params: the parameters, such as ``result.params``.
+            data: rows, in any form that `fit` takes.
+
+        Returns:
+            The standard error in nats. It is zero unless the latent variable is `MonteCarlo`.
+        """
         arguments = read_arguments(self, params, data)
         return _sampling_error(*arguments) if self.sampled else jnp.zeros(())
 
-    # Hooks.
+    # Reading the data.
 
-    def summarize(self, data: Any) -> tuple[Screening | None, Screening | None]:
+    def summarize(self, data: DataLike) -> _Screenings:
         rows = self.prepare(data)
         tables = self._value_table(data, rows), self.covariate_table(data, rows)
-        values, covariates = (Screening.of(t, rows.weights) if t else None for t in tables)
+        values, covariates = (
+            Screening.of(table, rows.weights) if table else None for table in tables
+        )
         return values, covariates
 
-    def adapt(self, summary: tuple[Screening | None, Screening | None]) -> Self:
+    def adapt(self, summary: _Screenings) -> Self:
         warn_of_findings(*summary)
         columns, covariate_names = (screening and screening.names for screening in summary)
         return self.replace(columns=columns, covariate_names=covariate_names)
 
-    def _value_table(self, data: Any, rows: Observations) -> Table | None:
-        """The values with their names, unless they have more structure than rows and columns."""
+    def _value_table(self, data: DataLike, rows: Observations) -> Table | None:
+        """Return the values with their column names, or None if they are not a 1-D or 2-D array."""
         if getattr(rows.values, "ndim", None) not in (1, 2):
             return None
         names = matched_names(as_data(data).values, self.columns)
         table = Table(Table.read(rows.values).cells, names, "data")
         return table if names else table.aligned(self.columns)
 
-    def prepare(self, data: Any) -> Observations:
+    def prepare(self, data: DataLike) -> Observations:
         if isinstance(data, Observations):
             return data
         given = self.match_covariates(as_data(data))
@@ -213,35 +287,41 @@ class Latent(CovariateModel):
         n_labels = self.latent.k if isinstance(self.latent, Discrete) else None
         rows = read_rows(given, shapes[0][0], n_labels)
         fields = {name: getattr(rows, name) for name in ("weights", "labels", "covariates")}
-        return to_device(Observations(values, bare=not isinstance(data, Data), **fields))
+        return to_device(Observations(values, values_only=not isinstance(data, Data), **fields))
+
+    # Checking a fit.
 
     def flaws(self, params: Params, data: Observations, fixed: Fixed) -> dict[Flaw, Array]:
         if not isinstance(self.latent, Discrete):
             return {}
+        # Detect a singularity, where the density has collapsed onto some rows. Shift each row by a
+        # few rounding errors, and take the second derivative of its log density with respect to
+        # that shift. It is near zero for a healthy density, and below -1 for a collapsed one.
         joint = self._joint(params)
+        likeliest_z = self.latent.table(joint, data).argmax(axis=0)
 
-        # Moving the rows by their rounding bends a sound log density by next to nothing.
-        def shifted(amount: Scalar) -> Array:
-            values = jax.tree.map(lambda leaf: _shift(leaf, amount), data.values)
-            return jax.vmap(joint)(observed(data.replace(values=values)), best)
+        def log_densities(shift: Scalar) -> Array:
+            values = jax.tree.map(lambda leaf: _shift_by_rounding(leaf, shift), data.values)
+            return jax.vmap(joint)(values_and_covariates(data.replace(values=values)), likeliest_z)
 
-        def slope(amount: Scalar) -> Array:
-            return jax.jvp(shifted, (amount,), (jnp.ones(()),))[1]
+        def slopes(shift: Scalar) -> Array:
+            return jax.jvp(log_densities, (shift,), (jnp.ones(()),))[1]
 
-        best = self.latent.table(joint, data).argmax(axis=0)
-        bend = jax.jvp(slope, (jnp.zeros(()),), (jnp.ones(()),))[1]
-        return {SPIKE: ((bend < -1) & (bend > -jnp.inf) & (data.weights > 0)).any()}
+        curvatures = jax.jvp(slopes, (jnp.zeros(()),), (jnp.ones(()),))[1]
+        is_singular = (curvatures < -1) & (curvatures > -jnp.inf) & (data.weights > 0)
+        return {SINGULARITY: is_singular.any()}
 
 
-def _shift(column: Array, amount: Scalar) -> Array:
-    if not jnp.issubdtype(column.dtype, jnp.floating):
-        return column
-    return column + amount * 8 * numerics.epsilon() * jnp.abs(column)
+def _shift_by_rounding(values: Array, shift: Scalar) -> Array:
+    """Add ``shift`` times a few rounding errors to floating-point ``values``."""
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return values
+    return values + shift * _SHIFT_ULPS * numerics.epsilon() * jnp.abs(values)
 
 
 @jax.jit
-def _posterior(model: Latent, params: Params, rows: Observations) -> Any:
-    return model.latent.describe(model.e_step(params, rows)[0])
+def _posterior(model: Latent, params: Params, rows: Observations) -> Array | Posterior:
+    return model.latent.summarize(model.e_step(params, rows)[0])
 
 
 @jax.jit

@@ -1,7 +1,7 @@
-"""What `Latent` asks of a latent variable, and the enumerated one."""
+"""The interface between `Latent` and its latent variable, and the discrete latent variable."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,50 +13,71 @@ from emjax.core.module import Module
 from emjax.core.types import Array, PyTree, Scalar, Stats
 from emjax.models.common.components import most_probable
 
-#: log p(row, z) at given parameters. A row is one entry of `observed`.
-Joint = Callable[[PyTree, Array], Scalar]
+#: The function ``(row, z) -> log p(row, z)``, with the parameters already filled in.
+#: ``row`` is one row of what `values_and_covariates` returns.
+LogJoint = Callable[[PyTree, Array], Scalar]
+
+#: The form in which `Latent.posterior` returns the posterior to the user.
+Summary = TypeVar("Summary")
 
 
-def observed(rows: Data) -> PyTree:
-    """The part of the data that a `Joint` takes a row of."""
+def values_and_covariates(rows: Data) -> PyTree:
+    """Select the fields of the data that a `LogJoint` reads, as a pytree to map over."""
     return rows.values, rows.covariates
 
 
-class Variable(Module):
-    """A latent variable, one for each row, with a way to take expectations over it.
+class Variable(Module, Generic[Summary]):
+    """A latent variable z that each row has its own copy of, and a way to sum or integrate over z.
 
     Attributes:
-        exact: false if the expectations are approximations.
-        sampled: true if they are random ones.
-        default_restarts: as in `Model`; fewer where a step costs more.
+        exact: true if the sums over z are exact, and false if they are approximations.
+        sampled: true if the sums over z are Monte Carlo estimates.
+        default_restarts: how many starts a fit draws by default; fewer where a step costs more.
     """
 
     exact: ClassVar[bool] = False
     sampled: ClassVar[bool] = False
     default_restarts: ClassVar[int]
 
-    def infer(self, joint: Joint, rows: Data) -> tuple[Stats, Array]:
-        """The posterior, in whatever form `expect` takes, and each row's log-likelihood."""
+    def infer(self, joint: LogJoint, rows: Data) -> tuple[Stats, Array]:
+        """Run the E-step: return the posterior of z, and each row's log-likelihood ``(n,)``."""
         raise NotImplementedError
 
-    def expect(self, joint: Joint, posterior: Stats, rows: Data) -> Scalar:
-        """The expectation of ``joint``, summed over the weighted rows."""
+    def expect(self, joint: LogJoint, posterior: Stats, rows: Data) -> Scalar:
+        """Compute Q = Σᵢ weightᵢ E[log p(rowᵢ, z)] under a ``posterior`` from `infer`."""
         raise NotImplementedError
 
-    def describe(self, posterior: Stats) -> Any:
-        """The posterior as a user gets it."""
+    def summarize(self, posterior: Stats) -> Summary:
+        """Convert a ``posterior`` from `infer` to the form that the user receives."""
         raise NotImplementedError
 
-    def estimate(self, description: Any) -> Array:
-        """The best guess at each row's value, given what `describe` returned."""
+    def point_estimate(self, summary: Summary) -> Array:
+        """Estimate each row's z from what `summarize` returned."""
         raise NotImplementedError
 
 
-class Discrete(Variable):
-    """A latent variable that is a whole number from 0 to ``k - 1``. Sums over it are exact.
+class Discrete(Variable[Array]):
+    """A latent variable for `Latent` that takes the integer values 0 to ``k - 1``.
+
+    Every value is evaluated for every row, so the likelihood p(x) = Σ_z p(x, z) and the posterior
+    p(z | x) = p(x, z) / p(x) are exact. ``em.Data(values, labels=...)`` gives the value of z for
+    the rows where it is known.
 
     Args:
-        k: how many values it has.
+        k: the number of values.
+
+    Example:
+        One of two coins is picked at random and tossed. Which coin was it, given heads?
+
+        >>> import emjax as em
+        >>> import jax.numpy as jnp
+        >>> def log_joint(params, x, z):
+        ...     heads = params["heads"][z]
+        ...     return jnp.log(0.5 * jnp.where(x == 1, heads, 1 - heads))
+        >>> params = {"heads": jnp.array([0.3, 0.9])}
+        >>> model = em.Latent(log_joint, em.Discrete(2), init=lambda key, data: params)
+        >>> print(model.posterior(params, [1]).round(2))
+        [[0.25 0.75]]
     """
 
     exact = True
@@ -65,32 +86,44 @@ class Discrete(Variable):
     def __init__(self, k: int) -> None:
         self.k = whole_number("k", k)
 
-    def table(self, joint: Joint, rows: Data) -> Array:
-        """log p(row, z), ``(k, n)``. A label rules out the other values."""
-        values = jnp.arange(self.k)
-        table = jax.vmap(jax.vmap(joint, (0, None)), (None, 0))(observed(rows), values)
-        if rows.labels is None:
-            return table
-        return jnp.where((rows.labels < 0) | (rows.labels == values[:, None]), table, -jnp.inf)
+    def table(self, joint: LogJoint, rows: Data) -> Array:
+        """Evaluate the log joint density at every value of z, for every row.
 
-    def infer(self, joint: Joint, rows: Data) -> tuple[Array, Array]:
+        Args:
+            joint: a function from one row's ``(values, covariates)`` and z to log p(row, z).
+            rows: prepared data.
+
+        Returns:
+            log p(row, z), ``(k, n)``. A row with a label has -inf at all other values of z.
+        """
+        z = jnp.arange(self.k)
+        over_rows = jax.vmap(joint, (0, None))
+        log_joints = jax.vmap(over_rows, (None, 0))(values_and_covariates(rows), z)
+        if rows.labels is None:
+            return log_joints
+        is_allowed = (rows.labels < 0) | (rows.labels == z[:, None])
+        return jnp.where(is_allowed, log_joints, -jnp.inf)
+
+    def infer(self, joint: LogJoint, rows: Data) -> tuple[Array, Array]:
         return numerics.softmax(self.table(joint, rows))
 
-    def expect(self, joint: Joint, posterior: Array, rows: Data) -> Scalar:
-        def of_value(z: Array, shares: Array) -> Scalar:
-            # A row that z cannot produce may overflow, and 0 × inf would spoil the gradient. The
-            # row that fits z best stands in for it.
-            def mend(leaf: Array) -> Array:
-                possible = jnp.expand_dims(shares > 0, range(1, leaf.ndim))
-                return jnp.where(possible, leaf, leaf[shares.argmax()])
+    def expect(self, joint: LogJoint, posterior: Array, rows: Data) -> Scalar:
+        def term_of_q(z: Array, responsibilities: Array) -> Scalar:
+            # The density may overflow at a row that z cannot produce. Its responsibility is zero,
+            # but 0 × inf would still put NaN in the gradient. So evaluate the row with the largest
+            # responsibility in its place.
+            def replace_impossible_rows(leaf: Array) -> Array:
+                is_possible = jnp.expand_dims(responsibilities > 0, range(1, leaf.ndim))
+                return jnp.where(is_possible, leaf, leaf[responsibilities.argmax()])
 
-            log_joints = jax.vmap(joint, (0, None))(jax.tree.map(mend, observed(rows)), z)
-            return numerics.weigh(shares * rows.weights, log_joints).sum()
+            safe_rows = jax.tree.map(replace_impossible_rows, values_and_covariates(rows))
+            log_joints = jax.vmap(joint, (0, None))(safe_rows, z)
+            return numerics.weigh(responsibilities * rows.weights, log_joints).sum()
 
-        return jax.vmap(of_value)(jnp.arange(self.k), posterior).sum()
+        return jax.vmap(term_of_q)(jnp.arange(self.k), posterior).sum()
 
-    def describe(self, posterior: Array) -> Array:
+    def summarize(self, posterior: Array) -> Array:
         return posterior.T
 
-    def estimate(self, description: Array) -> Array:
-        return most_probable(description)
+    def point_estimate(self, summary: Array) -> Array:
+        return most_probable(summary)

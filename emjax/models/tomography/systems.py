@@ -1,8 +1,11 @@
-"""The linear maps from an image to its expected counts, in each form that users give them."""
+"""The system of `Tomography`: the linear map from an image to its expected counts.
+
+`read_system` converts a user's matrix, sparse matrix or function to one of the classes here.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,26 +15,37 @@ from emjax.core import numerics
 from emjax.core.data.containers import to_device
 from emjax.core.data.table import read_array
 from emjax.core.module import Module
-from emjax.core.types import Array
+from emjax.core.types import Array, HostArray
 
-# A sparse matrix is stored with rows of equal length unless that takes this many times the room.
-_MOST_PADDING = 6
+#: A system as a user gives it: a `System`, a function, or a dense or sparse matrix. The sparse
+#: matrices of SciPy and JAX have no common type, and are recognised by their attributes.
+SystemLike: TypeAlias = Any
+
+# `PaddedRows` is faster than `Entries` and can project a subset of the views, so a sparse matrix is
+# stored that way unless the padding would multiply its size by this much.
+_MAX_PADDING_FACTOR = 6
+# A function counts as linear and non-negative up to this fraction of its largest output, which
+# allows for the rounding of an FFT in float32.
+_FUNCTION_TOLERANCE = 1e-4
 
 
 class System(Module):
-    """A linear map with no negative entry. Its adjoint comes from autodiff."""
+    """A linear map with no negative entry. Automatic differentiation provides its transpose."""
 
     def __call__(self, image: Array) -> Array:
-        """The expected counts of every detector."""
+        """Compute the expected counts of every detector."""
         raise NotImplementedError
 
     def project(self, image: Array, views: Array, n_views: int) -> Array:
-        """The counts of ``views (n,)`` out of ``n_views`` equal groups of detectors, ``(n, b)``."""
+        """Compute the expected counts of the ``views (n,)`` only, as ``(n, b)``.
+
+        The detectors are divided, in order, into ``n_views`` views of ``b`` detectors each.
+        """
         return self(image).reshape(n_views, -1)[views]
 
 
 class Function(System):
-    """A user's function, which has to compute all views to give any."""
+    """A user's function. It computes all the views even when only some are needed."""
 
     function: Callable[[Array], Array]
 
@@ -40,20 +54,20 @@ class Function(System):
 
 
 class Rowwise(System):
-    """A system whose arrays have one entry a detector, so that some views can be taken alone."""
+    """A system whose arrays have one row for each detector, so a subset of views costs less."""
 
     def project(self, image: Array, views: Array, n_views: int) -> Array:
         if len(views) >= n_views:
             return super().project(image, views, n_views)
 
-        def take(leaf: Array) -> Array:
+        def rows_of_views(leaf: Array) -> Array:
             return leaf.reshape(n_views, -1, leaf.shape[1])[views].reshape(-1, leaf.shape[1])
 
-        return jax.tree.map(take, self)(image).reshape(len(views), -1)
+        return jax.tree.map(rows_of_views, self)(image).reshape(len(views), -1)
 
 
 class Dense(Rowwise):
-    """A ``matrix (detectors, pixels)``."""
+    """A dense ``matrix (detectors, pixels)``."""
 
     matrix: Array
 
@@ -62,7 +76,12 @@ class Dense(Rowwise):
 
 
 class PaddedRows(Rowwise):
-    """A sparse matrix as each detector's ``pixels`` and ``values``, padded with zeros."""
+    """A sparse matrix in ELLPACK format: rows are padded with zeros to one length.
+
+    Attributes:
+        pixels: the column of each entry, ``(detectors, longest row)``.
+        values: the entries, in the same shape.
+    """
 
     pixels: Array
     values: Array
@@ -72,7 +91,11 @@ class PaddedRows(Rowwise):
 
 
 class Entries(System):
-    """A sparse matrix as a list of entries, for when its rows are very unequal or traced."""
+    """A sparse matrix in coordinate format, with ``values[i]`` at ``(detectors[i], pixels[i])``.
+
+    It is used when the rows are very unequal in length, or when the matrix is traced, so that the
+    lengths of its rows are unknown.
+    """
 
     detectors: Array
     pixels: Array
@@ -84,14 +107,14 @@ class Entries(System):
         return jax.ops.segment_sum(terms, self.detectors, self.n_detectors)
 
 
-def read_system(system: Any, shape: tuple[int, ...]) -> System:
-    """Validate ``system`` for images of ``shape``."""
+def read_system(system: SystemLike, shape: tuple[int, ...]) -> System:
+    """Validate a user's ``system`` for images of the given ``shape``, and convert it."""
     if isinstance(system, System):
         return system
-    if hasattr(system, "tocoo"):
+    if hasattr(system, "tocoo"):  # A SciPy sparse matrix.
         entries = system.tocoo()
         return _read_sparse(entries.row, entries.col, entries.data, entries.shape, shape)
-    if hasattr(system, "nse"):
+    if hasattr(system, "nse"):  # A JAX sparse matrix.
         entries = system.to_bcoo() if hasattr(system, "to_bcoo") else system
         if not hasattr(entries, "update_layout"):
             raise TypeError(f"system is a {type(system).__name__}; convert it to BCOO or BCSR.")
@@ -109,33 +132,47 @@ def read_system(system: Any, shape: tuple[int, ...]) -> System:
 
 
 def _read_sparse(
-    detectors: Any, pixels: Any, values: Any, size: tuple[int, ...], shape: tuple[int, ...]
+    detectors: HostArray,
+    pixels: HostArray,
+    entries: HostArray,
+    matrix_shape: tuple[int, ...],
+    image_shape: tuple[int, ...],
 ) -> System:
-    _check_shape(size, shape)
-    if numerics.is_traced((detectors, values)):
-        return Entries(*to_device((detectors, pixels, read_array(values, "system"))), size[0])
-    # JAX pads its sparse arrays with indices that are out of range.
-    order = np.flatnonzero((detectors < size[0]) & (pixels < size[1]))
+    """Validate a sparse matrix that is given in coordinate format, and choose how to store it."""
+    _check_shape(matrix_shape, image_shape)
+    n_detectors, n_pixels = map(int, matrix_shape)
+    values = read_array(entries, "system")
+    if numerics.is_traced((detectors, entries)):
+        return Entries(*to_device((detectors, pixels, values)), n_detectors)
+
+    # Drop the out-of-range indices with which JAX pads its sparse arrays, and sort by detector.
+    order = np.flatnonzero((detectors < n_detectors) & (pixels < n_pixels))
     order = order[np.argsort(detectors[order], kind="stable")]
     detectors, pixels = detectors[order].astype(np.int32), pixels[order].astype(np.int32)
-    values = read_array(values, "system")[order]
+    values = values[order]
     _check_entries(values, lambda i: (int(detectors[i]), int(pixels[i])))
-    lengths = np.bincount(detectors, minlength=size[0])
-    if lengths.max() * size[0] >= _MOST_PADDING * len(values):
-        return Entries(*to_device((detectors, pixels, values)), int(size[0]))
-    used = np.arange(lengths.max()) < lengths[:, None]
-    padded = np.zeros(used.shape, np.int32), np.zeros(used.shape, numerics.float_dtype())
-    padded[0][used], padded[1][used] = pixels, values
-    return PaddedRows(*to_device(padded))
+
+    row_lengths = np.bincount(detectors, minlength=n_detectors)
+    if row_lengths.max() * n_detectors >= _MAX_PADDING_FACTOR * len(values):
+        return Entries(*to_device((detectors, pixels, values)), n_detectors)
+    is_entry = np.arange(row_lengths.max()) < row_lengths[:, None]
+    padded_pixels = np.zeros(is_entry.shape, np.int32)
+    padded_values = np.zeros(is_entry.shape, numerics.float_dtype())
+    padded_pixels[is_entry] = pixels
+    padded_values[is_entry] = values
+    return PaddedRows(*to_device((padded_pixels, padded_values)))
 
 
 def _read_function(function: Callable[[Array], Array], shape: tuple[int, ...]) -> System:
-    """Two images show most functions that are not linear, or that have negative entries."""
+    """Try a user's function on a positive image and on three times that image.
+
+    This is no proof, but it catches most functions that are not linear or have negative entries.
+    """
     ramp = np.linspace(1, 2, math.prod(shape), dtype=numerics.float_dtype()).reshape(shape)
-    images = function(jnp.asarray(ramp)), function(jnp.asarray(3 * ramp))
-    if not numerics.is_traced(images):
-        once, thrice = map(np.asarray, images)
-        slack = 1e-4 * np.abs(once).max()
+    outputs = function(jnp.asarray(ramp)), function(jnp.asarray(3 * ramp))
+    if not numerics.is_traced(outputs):
+        once, thrice = map(np.asarray, outputs)
+        slack = _FUNCTION_TOLERANCE * np.abs(once).max()
         if not (np.abs(thrice - 3 * once) <= slack).all() or np.iscomplexobj(once):
             raise ValueError(
                 "system must be a real linear function of the image, and this one is not. Pass a "
@@ -146,22 +183,27 @@ def _read_function(function: Callable[[Array], Array], shape: tuple[int, ...]) -
     return Function(function)
 
 
-def _check_shape(size: tuple[int, ...], shape: tuple[int, ...]) -> None:
-    if len(size) != 2 or size[1] != math.prod(shape):
+def _check_shape(matrix_shape: tuple[int, ...], image_shape: tuple[int, ...]) -> None:
+    """Refuse a matrix unless it has one column for each pixel."""
+    n_pixels = math.prod(image_shape)
+    if len(matrix_shape) != 2 or matrix_shape[1] != n_pixels:
         raise ValueError(
-            f"system has shape {tuple(size)}; expected (detectors, {math.prod(shape)}), with one "
-            f"column for each pixel of an image of shape {shape}, or a linear function."
+            f"system has shape {tuple(matrix_shape)}; expected (detectors, {n_pixels}), with one "
+            f"column for each pixel of an image of shape {image_shape}, or a linear function."
         )
 
 
-def _check_entries(values: Any, locate: Callable[[int], tuple[int, int]]) -> None:
+def _check_entries(values: np.ndarray, locate: Callable[[int], tuple[int, int]]) -> None:
+    """Refuse negative and non-finite entries. ``locate`` maps a flat index to (row, column)."""
     if numerics.is_traced(values):
         return
     if values.dtype == object:
         raise ValueError("system must hold real numbers.")
-    for i in np.flatnonzero(~(values >= 0) | np.isinf(values))[:1]:
-        row, column = locate(int(i))
+    invalid = np.flatnonzero(~(values >= 0) | np.isinf(values))
+    if len(invalid):
+        first = int(invalid[0])
+        row, column = locate(first)
         raise ValueError(
-            f"system has {values.flat[i]} in row {row}, column {column}; expected a finite rate "
-            "of zero or more."
+            f"system has {values.flat[first]} in row {row}, column {column}; expected a finite "
+            "rate of zero or more."
         )
