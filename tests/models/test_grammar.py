@@ -1,3 +1,5 @@
+"""PCFG, against the enumeration of all parses."""
+
 import functools
 import math
 
@@ -35,17 +37,18 @@ def parses(symbol, words):
     ]
 
 
-def total(sentence):
+def likelihood(sentence):
     return sum(p for _, p, _ in parses(0, tuple(sentence)))
 
 
-@pytest.mark.parametrize("model", [BOUND, BOUND.shortcut()], ids=["logs", "scaled"])
+@pytest.mark.parametrize("model", [BOUND, BOUND.shortcut()], ids=["stable", "fast"])
 def test_likelihood_and_counts_equal_enumeration(model, precision):
     weights, tolerance = [1, 2, 0, 3], 1e-5 if precision == "float32" else 1e-11
     stats, found = e_step(model, PARAMS, model.prepare(em.Data(SENTENCES, weights=weights)))
-    np.testing.assert_allclose(found, weights @ np.log([*map(total, SENTENCES)]), rtol=tolerance)
+    expected = weights @ np.log([likelihood(sentence) for sentence in SENTENCES])
+    np.testing.assert_allclose(found, expected, rtol=tolerance)
     counts = sum(
-        weight * p / total(sentence) * uses
+        weight * p / likelihood(sentence) * uses
         for weight, sentence in zip(weights, SENTENCES, strict=True)
         for _, p, uses in parses(0, tuple(sentence))
     )
@@ -56,12 +59,12 @@ def test_likelihood_and_counts_equal_enumeration(model, precision):
 def test_the_best_parse_equals_enumeration():
     found = BOUND.predict(PARAMS, [" ".join(words) for words in SENTENCES])
     for words, tree in zip(SENTENCES, found, strict=True):
-        chances = {parse: p for parse, p, _ in parses(0, tuple(words))}
-        assert chances[tree] == pytest.approx(max(chances.values()))
+        probs = {parse: p for parse, p, _ in parses(0, tuple(words))}
+        assert probs[tree] == pytest.approx(max(probs.values()))
 
 
 def test_an_unknown_word_is_summed_over():
-    expected = np.log(sum(total(["a", word]) for word in "abc") * total(["c", "b"]))
+    expected = np.log(sum(likelihood(["a", word]) for word in "abc") * likelihood(["c", "b"]))
     found = BOUND.log_likelihood(PARAMS, [["a", None], ["c", "b"]])
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 

@@ -1,6 +1,6 @@
 """Probabilistic context-free grammars, fitted by the inside-outside algorithm."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -12,164 +12,245 @@ from emjax.core.data.packing import PackedSequences, SequenceModel
 from emjax.core.errors import DataError, whole_number
 from emjax.core.model import read_arguments, read_key
 from emjax.core.numerics.chunks import map_over_chunks, sum_over_chunks
-from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
+from emjax.core.types import Array, DataLike, Fixed, Key, KeyLike, Params, Scalar, Stats
 from emjax.families.categorical import Categorical
 from emjax.models.common import probabilities
-from emjax.models.grammar import inside, trees
-from emjax.models.grammar.sentences import read_sentences
+from emjax.models.grammar import inside
+from emjax.models.grammar.inside import Tree, Word
+from emjax.models.grammar.sentences import random_sentence, read_sentences
 
 _NAMES = ("binary", "lexical")
 
+# The standard deviation of the logits of a random start. Nearly uniform rules would be close to a
+# saddle point, at which all the symbols are alike.
+_START_SPREAD = 2
+# How far from 1 a user's probabilities may sum, which allows for values rounded to a few digits.
+_SUM_TOLERANCE = 1e-4
+# How many intermediate values one chunk of the E-step may hold: few enough to stay in a CPU's
+# cache, and on an accelerator enough to keep it busy.
+_CHUNK_SIZE_CPU = 2**20
+_CHUNK_SIZE_ACCELERATOR = 2**24
+
 
 class PCFG(SequenceModel):
-    """A probabilistic context-free grammar in Chomsky normal form, in which symbol 0 starts.
+    """A probabilistic context-free grammar in Chomsky normal form, fitted by inside-outside.
 
-    Symbol A becomes the symbols B C with probability ``binary[A, B, C]``, or the word w with
-    probability ``lexical[A, w]``; together these sum to 1 for each A. The inside pass sums over a
-    sentence's parses, and the gradient of that log-likelihood in the rules' logarithms is the
-    expected number of uses N of each rule, so autodiff is the outside pass. Then
+    Every sentence starts as symbol 0. Symbol A is rewritten as the symbols B C with probability
+    ``binary[A, B, C]``, or as the word w with probability ``lexical[A, w]``. Together these sum to
+    1 for each A.
 
-        Q = Σ N(rule) log p(rule),
+    The E-step finds N, the expected number of uses of each rule. The inside algorithm gives the
+    log-likelihood, and its gradient with respect to the rules' log probabilities is N, so automatic
+    differentiation performs the outside pass. Then
 
-    which is largest with each symbol's rules in proportion to their N.
+        Q = Σ over rules of N(rule) log p(rule),
 
-    The data is a list of sentences, each a list of tokens (strings or integers) or a string of
-    words. A token that is None stands for any word.
+    and the M-step makes the probabilities of each symbol's rules proportional to their N.
+
+    The data is a list of sentences. Each is a list of tokens (strings or integers), or a string of
+    words with spaces between them. A token that is None stands for any word.
 
     Args:
-        n_nonterminals: the number of symbols ``a``.
+        n_nonterminals: the number of symbols, ``a``.
+
+    Example:
+        Parse a sentence with a grammar in which symbol 0 becomes a noun (1) and a verb (2). To
+        learn the rules from the corpus instead, call ``em.fit(em.PCFG(3), corpus)``.
+
+        >>> import emjax as em
+        >>> import numpy as np
+        >>> corpus = ["dogs bark", "cats sleep"]
+        >>> model = em.PCFG(3).bind(corpus)
+        >>> model.vocabulary
+        ('bark', 'cats', 'dogs', 'sleep')
+        >>> binary = np.zeros((3, 3, 3))
+        >>> binary[0, 1, 2] = 1
+        >>> lexical = np.array([[0, 0, 0, 0], [0, 0.5, 0.5, 0], [0.5, 0, 0, 0.5]])
+        >>> model.predict({"binary": binary, "lexical": lexical}, ["cats bark", "bark cats"])
+        [(0, (1, 'cats'), (2, 'bark')), None]
+
+    References:
+        Lari and Young (1990). The estimation of stochastic context-free grammars using the
+        inside-outside algorithm. Computer Speech and Language 4.
+
+        Eisner (2016). Inside-outside and forward-backward algorithms are just backprop. Workshop on
+        Structured Prediction for NLP.
     """
 
-    # A constraint cannot span two parameters, so the steps normalise what they are given.
+    # A symbol's probabilities are spread over two parameters, and a constraint applies to only one.
+    # So they are declared as merely positive, and the steps normalise them.
     constraints = dict.fromkeys(_NAMES, positive)
     additive = True
 
     def __init__(self, n_nonterminals: int) -> None:
         self.n_nonterminals = whole_number("n_nonterminals", n_nonterminals)
-        self.words = Categorical()
-        self.scaled = False
+        self.words = Categorical()  # Holds the vocabulary, and converts words to codes and back.
+        self.scaled = False  # True on the fast path; see `shortcut`.
 
     @property
     def vocabulary(self) -> tuple[int | str, ...] | None:
-        """The words in the order of the last axis of ``lexical``, once bound to data."""
+        """The words in the order of the last axis of ``lexical``; None before the model is bound."""
         return self.words.categories[0] if self.words.categories else None
 
     # The steps.
 
-    def init(self, key: Key, data: Any, *, given: Fixed | None = None) -> Params:
+    def init(self, key: Key, data: DataLike, *, given: Fixed | None = None) -> Params:
         a, v = self.n_nonterminals, self.words.width
-        # Near-uniform rules are near a saddle at which all symbols are alike, so these are not.
         noise = jax.random.normal(key, (a, a * a + v + 1))
-        share = jax.nn.sigmoid(noise[:, -1:])
-        binary, lexical = (jax.nn.softmax(2 * x) for x in jnp.split(noise[:, :-1], [a * a], axis=1))
-        drawn = _split(jnp.concatenate([share * binary, (1 - share) * lexical], axis=1))
-        return _split(simplex.complete(_join(drawn), _join_given(given, drawn)))
+        # Draw the binary rules' share separately, so that it does not depend on how many words
+        # there are.
+        binary_share = jax.nn.sigmoid(noise[:, -1:])
+        binary = binary_share * jax.nn.softmax(_START_SPREAD * noise[:, : a * a])
+        lexical = (1 - binary_share) * jax.nn.softmax(_START_SPREAD * noise[:, a * a : -1])
+        drawn = jnp.concatenate([binary, lexical], axis=1)
+        return _split(simplex.complete(drawn, _join_partial(given, _split(drawn))))
 
     def e_step(
-        self, params: Params, data: Any, *, temperature: Any = None
+        self, params: Params, data: DataLike, *, temperature: Scalar | float | None = None
     ) -> tuple[Params, Scalar]:
-        lanes, scaled = self.prepare(data), self.scaled and temperature is None
+        packed = self.prepare(data)
+        use_fast_path = self.scaled and temperature is None
 
-        def log_likelihood(log_rules: Array, log_floor: Scalar, lanes: PackedSequences) -> Scalar:
+        def log_likelihood(log_rules: Array, log_floor: Scalar, chunk: PackedSequences) -> Scalar:
             logs = _split(log_rules)
-            combine = (
-                inside.by_products(logs["binary"], log_floor)
-                if scaled
-                else inside.in_logs(logs["binary"], temperature)
-            )
-            roots = _chart(logs["lexical"], combine, lanes, temperature)[:, 0]
-            is_sentence = lanes.starts & (
-                jnp.arange(len(roots))[:, None, None] == lanes.remaining()
-            )
-            return numerics.weigh(is_sentence * lanes.step_weights, roots).sum()
+            if use_fast_path:
+                combine = inside.combine_scaled(logs["binary"], log_floor)
+            else:
+                combine = inside.combine_in_log_space(logs["binary"], temperature)
+            # A sentence's likelihood is symbol 0's entry for the span from its first to last word.
+            from_start_symbol = _chart(logs["lexical"], combine, chunk, temperature)[:, 0]
+            extra_words = jnp.arange(len(from_start_symbol))[:, None, None]
+            is_sentence = chunk.starts & (extra_words == chunk.remaining())
+            return numerics.weigh(is_sentence * chunk.step_weights, from_start_symbol).sum()
 
-        def over(lanes: PackedSequences) -> tuple[Scalar, tuple[Array, Scalar]]:
+        def inside_outside(chunk: PackedSequences) -> tuple[Scalar, tuple[Array, Scalar]]:
             log_floor = jnp.log(probabilities.underflow_floor())
-            return jax.value_and_grad(log_likelihood, (0, 1))(_log_rules(params), log_floor, lanes)
+            return jax.value_and_grad(log_likelihood, (0, 1))(_log_rules(params), log_floor, chunk)
 
-        total, (counts, doubt) = sum_over_chunks(over, lanes, self.chunk_lanes(lanes))
-        trusted = doubt <= numerics.epsilon() * lanes.step_weights.max()
-        return _split(counts), jnp.where(trusted, total, jnp.nan)
+        total, gradients = sum_over_chunks(inside_outside, packed, self.chunk_lanes(packed))
+        rule_counts, floor_count = gradients
+        # If parses use the fast path's floor, something that matters has underflowed. Returning NaN
+        # makes `fit` continue this restart on the stable path.
+        is_accurate = floor_count <= numerics.epsilon() * packed.step_weights.max()
+        return _split(rule_counts), jnp.where(is_accurate, total, jnp.nan)
 
-    def q(self, params: Params, stats: Params, data: Any) -> Scalar:
+    def q(self, params: Params, stats: Params, data: PackedSequences) -> Scalar:
         return numerics.weigh(_join(stats), _log_rules(params)).sum()
 
     def m_step(
-        self, params: Params, stats: Params, data: Any, *, fixed: Fixed | None = None
+        self, params: Params, stats: Params, data: PackedSequences, *, fixed: Fixed | None = None
     ) -> Params:
-        held = _join_given(fixed, params)
-        return _split(probabilities.maximize(_join(stats), _join(params), None, held))
+        fixed_rules = _join_partial(fixed, params)
+        return _split(probabilities.maximize(_join(stats), _join(params), None, fixed_rules))
 
     # Using a fit.
 
-    def log_likelihood(self, params: Params, data: Any) -> Scalar:
-        return SequenceModel.log_likelihood(self._given(params), params, data)
+    def log_likelihood(self, params: Params, data: DataLike) -> Scalar:
+        """Compute the log probability of a corpus, summed over all the parses of each sentence.
 
-    def predict(self, params: Params, data: Any) -> list[trees.Tree | None]:
-        """Each sentence's most probable parse, or None if it has none.
+        Args:
+            params: ``binary`` and ``lexical``, such as ``result.params``.
+            data: the sentences.
 
-        A parse is ``(symbol, word)`` or ``(symbol, left parse, right parse)``.
+        Returns:
+            The total in nats, which is -inf if a sentence has no parse.
         """
-        model, sentences = self._given(params), read_sentences(data)
+        return SequenceModel.log_likelihood(self._for_params(params), params, data)
+
+    def predict(self, params: Params, data: DataLike) -> "list[Tree | None]":
+        """Find each sentence's most probable parse. This cannot run under ``jit``.
+
+        Args:
+            params: ``binary`` and ``lexical``, such as ``result.params``.
+            data: the sentences.
+
+        Returns:
+            One parse for each sentence, or None if it has no parse. A parse is ``(symbol, word)``
+                or ``(symbol, left parse, right parse)``.
+        """
+        model = self._for_params(params)
+        sentences = read_sentences(data)
         codes = model.words.encode(sentences.table)
-        log_binary, charts = jax.device_get(
-            _best_charts(*read_arguments(model, params, sentences.lanes(codes)))
-        )
-        words: Any = model.words.decode(np.nan_to_num(codes)).astype(object)[:, 0]
+        arguments = read_arguments(model, params, sentences.lanes(codes))
+        log_binary, packed_charts = jax.device_get(_viterbi_charts(*arguments))
+
+        words = np.array(model.words.decode(np.nan_to_num(codes)), object)[:, 0]
         words[np.isnan(codes[:, 0])] = None
-        cuts = np.cumsum(sentences.lengths)[:-1]
-        pairs = zip(np.split(sentences.unpack(charts), cuts), np.split(words, cuts), strict=True)
+        boundaries = np.cumsum(sentences.lengths)[:-1]
+        charts = np.split(sentences.unpack(packed_charts), boundaries)
         return [
-            trees.best_tree(chart.transpose(1, 2, 0), log_binary, list(one)) for chart, one in pairs
+            inside.best_tree(chart.transpose(1, 2, 0), log_binary, list(sentence))
+            for chart, sentence in zip(charts, np.split(words, boundaries), strict=True)
         ]
 
     def sample(
-        self, params: Params, key: Any, n: int, *, covariates: Any = None, lengths: Any = None
-    ) -> list[list[Any]]:
-        """``n`` random sentences, as lists of words. It runs on the host."""
+        self, params: Params, key: KeyLike, n: int, *, covariates: None = None, lengths: None = None
+    ) -> list[list[Word]]:
+        """Draw random sentences. This cannot run under ``jit``.
+
+        Args:
+            params: ``binary`` and ``lexical``, such as ``result.params``.
+            key: an integer seed or a JAX key.
+            n: the number of sentences.
+            covariates: must be None; other models take it.
+            lengths: must be None, because the grammar decides the length of each sentence.
+
+        Returns:
+            ``n`` lists of words.
+        """
         if covariates is not None or lengths is not None:
             raise DataError("A grammar takes no covariates, and draws its sentences' own lengths.")
-        model = self._given(params)
+        model = self._for_params(params)
         rules = _join({name: np.asarray(params[name], float) for name in _NAMES})
         cumulative = np.cumsum(rules, axis=1)
-        random = np.random.default_rng(np.asarray(jax.random.key_data(read_key(key))))
-        drawn = [trees.random_sentence(cumulative, random) for _ in range(whole_number("n", n))]
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(read_key(key))))
+        drawn = [random_sentence(cumulative, rng) for _ in range(whole_number("n", n))]
         vocabulary = model.vocabulary or range(model.words.width)
         return [[vocabulary[code] for code in sentence] for sentence in drawn]
 
-    def _given(self, params: Params) -> Self:
-        """The model for a user's ``params``. If it is unbound, words are codes from 0."""
-        a, known = self.n_nonterminals, self.words.sizes is not None
+    def _for_params(self, params: Params) -> Self:
+        """Validate a user's ``params``, and return a model whose vocabulary matches them.
+
+        A model that has seen no data takes the words to be 0 to v - 1, with v from ``lexical``.
+        """
         if parameters.as_dict(params).keys() != set(_NAMES):
             raise ValueError("params must be a dict of binary (a, a, a) and lexical (a, v).")
-        v = self.words.width if known else (np.shape(params["lexical"]) or (1,))[-1]
+        is_bound = self.words.sizes is not None
+        a = self.n_nonterminals
+        v = self.words.width if is_bound else (np.shape(params["lexical"]) or (1,))[-1]
         like = {"binary": np.empty((a, a, a)), "lexical": np.empty((a, v))}
-        self.check_values(
-            "params", parameters.read_values("params", params, like, self.constraints)
-        )
-        return self if known else self.replace(words=Categorical(v))
+        values = parameters.read_values("params", params, like, self.constraints)
+        self.check_values("params", values)
+        return self if is_bound else self.replace(words=Categorical(v))
 
-    # Hooks.
+    # Reading the data, and the other hooks.
 
     def check_values(self, argument: str, values: Fixed) -> None:
         if not values or numerics.is_traced(values):
             return
-        flat = [v.reshape(*v.shape[: -2 if n == "binary" else -1], -1) for n, v in values.items()]
-        totals = sum(np.nansum(part, axis=-1) for part in flat)
-        whole = len(flat) == 2 and np.equal(sum(np.isnan(part).any(axis=-1) for part in flat), 0)
-        if (np.where(whole, np.abs(totals - 1), totals - 1) > 1e-4).any():
+        # The user may give one parameter or both, with NaN for the entries that are left open. A
+        # symbol's rules must sum to 1 if all of them are given, and otherwise to at most 1.
+        parts = [
+            value.reshape(*value.shape[:-2], -1) if name == "binary" else value
+            for name, value in values.items()
+        ]
+        totals = sum(np.nansum(part, axis=-1) for part in parts)
+        n_open = sum(np.isnan(part).sum(axis=-1) for part in parts)
+        is_complete = len(parts) == len(_NAMES) and np.equal(n_open, 0)
+        if (np.where(is_complete, np.abs(totals - 1), totals - 1) > _SUM_TOLERANCE).any():
             raise ValueError(
                 f"{argument}: binary[A] and lexical[A] must together sum to 1 for each symbol A, "
                 f"but sum to {np.round(totals, 5).tolist()}."
             )
 
-    def summarize(self, data: Any) -> Stats:
-        return self.words.survey(*read_sentences(data)[:2])
+    def summarize(self, data: DataLike) -> Stats:
+        sentences = read_sentences(data)
+        return self.words.survey(sentences.table, sentences.rows)
 
     def adapt(self, summary: Stats) -> Self:
         return self.replace(words=self.words.tailor(summary, self.n_nonterminals))
 
-    def prepare(self, data: Any) -> PackedSequences:
+    def prepare(self, data: DataLike) -> PackedSequences:
         if isinstance(data, PackedSequences):
             return data
         sentences = read_sentences(data)
@@ -178,10 +259,12 @@ class PCFG(SequenceModel):
     def divisible(self, shape: tuple[int, ...]) -> bool:
         return len(shape) > 1
 
-    def n_parameters(self, params: Params, fixed: Fixed | None = None) -> Any:
-        return simplex.count(~jnp.isnan(_join_given(fixed, params)))
+    def n_parameters(self, params: Params, fixed: Fixed | None = None) -> Scalar | int:
+        return simplex.count(~jnp.isnan(_join_partial(fixed, params)))
 
-    def canonical(self, params: Params, data: Any) -> Params:
+    def canonical(self, params: Params, data: PackedSequences) -> Params:
+        # Normalise the rules. Then keep the start symbol first, and sort the others by their
+        # probability of becoming the first word of the vocabulary.
         params = _split(jnp.exp(_log_rules(params)))
         order = jnp.argsort(params["lexical"][:, 0].at[0].set(-1))
         binary = params["binary"][jnp.ix_(order, order, order)]
@@ -191,50 +274,75 @@ class PCFG(SequenceModel):
         return self.replace(scaled=True)
 
     def chunk_lanes(self, lanes: PackedSequences) -> int:
-        """How many lanes to take at once: the outside pass keeps all that the inside pass made."""
-        budget = 2**20 if jax.default_backend() == "cpu" else 2**24
-        return max(budget // (lanes.starts.shape[1] ** 3 * self.n_nonterminals**2), 1)
+        """Choose how many slots (rows) of the packed sentences to process at once.
+
+        The outside pass needs every intermediate value of the inside pass, about t³ a² for a slot
+        of t words, so the chunks bound the memory.
+
+        Args:
+            lanes: the prepared data.
+
+        Returns:
+            The number of slots in a chunk.
+        """
+        budget = _CHUNK_SIZE_CPU if jax.default_backend() == "cpu" else _CHUNK_SIZE_ACCELERATOR
+        t = lanes.starts.shape[1]
+        return max(budget // (t**3 * self.n_nonterminals**2), 1)
+
+
+# The steps treat all of a symbol's rules as one distribution: a row of an array ``(a, a² + v)``.
 
 
 def _join(params: Params) -> Array:
-    """Each symbol's rules side by side, ``(a, a² + v)``."""
+    """Put each symbol's binary and lexical rules in one row."""
     binary, lexical = params["binary"], params["lexical"]
     return numerics.namespace(params).hstack([binary.reshape(len(binary), -1), lexical])
 
 
-def _join_given(given: Fixed | None, like: Params) -> Array:
-    """`_join` of some entries, with NaN for the rest."""
+def _join_partial(given: Fixed | None, like: Params) -> Array:
+    """Apply `_join` to the ``given`` parameters, with NaN for a parameter that is absent."""
     return _join({name: jnp.full_like(like[name], jnp.nan) for name in _NAMES} | (given or {}))
 
 
 def _split(rules: Array) -> Params:
+    """Undo `_join`."""
     a = len(rules)
     return {"binary": rules[:, : a * a].reshape(a, a, a), "lexical": rules[:, a * a :]}
 
 
 def _log_rules(params: Params) -> Array:
+    """Join the rules, normalise each symbol's row, and take logarithms."""
     rules = _join(params)
     return numerics.safe_log(numerics.divide(rules, rules.sum(axis=1, keepdims=True)))
 
 
 def _chart(
-    log_lexical: Array, combine: inside.Combine, lanes: PackedSequences, temperature: Any
+    log_lexical: Array,
+    combine: inside.Combine,
+    packed: PackedSequences,
+    temperature: Scalar | float | None,
 ) -> Array:
-    """The logs ``(width - 1, a, b, t)`` of each symbol's chance to become each span."""
-    codes, (b, t) = lanes.steps.values.ravel(), lanes.starts.shape
-    any_word = numerics.softmax(log_lexical.T, temperature)[1]
-    words = log_lexical[:, jnp.nan_to_num(codes).astype(int)]
-    words = jnp.where(jnp.isnan(codes), any_word[:, None], words)
-    return inside.inside(words, combine, t).reshape(t, -1, b, t)
+    """Run the inside algorithm on packed sentences.
+
+    Returns:
+        The log probability that each symbol generates each span. The axes are ``(width - 1,
+            symbol, slot, position of the span's first word)``.
+    """
+    b, t = packed.starts.shape
+    codes = packed.steps.values.ravel()
+    known_words = log_lexical[:, jnp.nan_to_num(codes).astype(int)]
+    _, any_word = numerics.softmax(log_lexical.T, temperature)
+    words = jnp.where(jnp.isnan(codes), any_word[:, None], known_words)
+    return inside.fill_chart(words, combine, t).reshape(t, -1, b, t)
 
 
 @jax.jit
-def _best_charts(model: PCFG, params: Params, lanes: PackedSequences) -> tuple[Array, Array]:
-    """The logs of the binary rules, and the Viterbi chart as ``(b, t, width - 1, a)``."""
+def _viterbi_charts(model: PCFG, params: Params, packed: PackedSequences) -> tuple[Array, Array]:
+    """Return the binary rules' logs, and the Viterbi chart ``(slot, position, width - 1, a)``."""
     logs = _split(_log_rules(params))
+    maximise = inside.combine_in_log_space(logs["binary"], temperature=0.0)
 
-    def over(lanes: PackedSequences) -> Array:
-        chart = _chart(logs["lexical"], inside.in_logs(logs["binary"], 0.0), lanes, 0.0)
-        return chart.transpose(2, 3, 0, 1)
+    def chart_of_chunk(chunk: PackedSequences) -> Array:
+        return _chart(logs["lexical"], maximise, chunk, temperature=0.0).transpose(2, 3, 0, 1)
 
-    return logs["binary"], map_over_chunks(over, lanes, model.chunk_lanes(lanes))
+    return logs["binary"], map_over_chunks(chart_of_chunk, packed, model.chunk_lanes(packed))

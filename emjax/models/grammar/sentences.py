@@ -1,6 +1,4 @@
-"""Reads a corpus."""
-
-from typing import Any
+"""Sentences on the host: reading a user's corpus, and drawing sentences from a grammar."""
 
 import numpy as np
 
@@ -9,12 +7,17 @@ from emjax.core.data.containers import as_data
 from emjax.core.data.packing import PackedSequences
 from emjax.core.data.sequences import Sequences, read_sequences
 from emjax.core.errors import DataError
+from emjax.core.types import DataLike
+
+# If the binary rules have too much probability, a derivation may never end. Give up at this length.
+_MAX_SENTENCE_LENGTH = 100_000
 
 
-def read_sentences(data: Any) -> Sequences:
+def read_sentences(data: DataLike) -> Sequences:
     """Validate sentences: lists of tokens, strings of words, or the rows of an array.
 
-    A token is one value, so unlike other sequences, equally long lists are not ambiguous.
+    Other sequence models refuse a list of equally long lists, which could also be one sequence of
+    vectors. A token is always a single value, so here such a list is several sentences.
     """
     if isinstance(data, PackedSequences):
         return read_sequences(data)
@@ -29,10 +32,11 @@ def read_sentences(data: Any) -> Sequences:
     return sequences
 
 
-def _as_sequences(values: Any) -> Any:
+def _as_sequences(values: DataLike) -> DataLike:
+    """Rewrite a corpus in a form that `read_sequences` reads as one sequence for each sentence."""
     values = [values] if isinstance(values, str) else values
     if len(getattr(values, "shape", ())) == 2 and hasattr(values, "dtype"):
-        return values[..., None]
+        return values[..., None]  # The rows of a 2-D array are sentences.
     if numerics.is_traced(values) or not np.iterable(values) or hasattr(values, "columns"):
         return values
     items = list(values)
@@ -43,5 +47,34 @@ def _as_sequences(values: Any) -> Any:
                 "data is a list of single words, which can mean two things. For one sentence, "
                 "pass [data]. For sentences of letters, pass [list(s) for s in data]."
             )
-    lists = list | tuple
-    return [np.array(item, object) if isinstance(item, lists) else item for item in items]
+    return [np.array(item, object) if isinstance(item, list | tuple) else item for item in items]
+
+
+def random_sentence(cumulative: np.ndarray, rng: np.random.Generator) -> list[int]:
+    """Draw a sentence by always expanding the leftmost symbol, starting from symbol 0.
+
+    Args:
+        cumulative: the cumulative probabilities of each symbol's rules, ``(a, a² + v)``: first the
+            binary rules, and then the lexical ones.
+        rng: the source of the draws.
+
+    Returns:
+        The words, as positions in the vocabulary.
+    """
+    a = len(cumulative)
+    stack = [0]
+    words: list[int] = []
+    while stack:
+        thresholds = cumulative[stack.pop()]
+        rule = int(np.searchsorted(thresholds, rng.random() * thresholds[-1], side="right"))
+        if rule < a * a:
+            left, right = divmod(rule, a)
+            stack += [right, left]
+        else:
+            words.append(rule - a * a)
+        if len(stack) + len(words) > _MAX_SENTENCE_LENGTH:
+            raise ValueError(
+                f"A sentence grew beyond {_MAX_SENTENCE_LENGTH:,} words, so this grammar's "
+                "derivations need not end. Give its lexical rules more of the probability."
+            )
+    return words
