@@ -1,6 +1,7 @@
 """What all plots share: axes, colours, and the reading of their arguments."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,16 +11,27 @@ from emjax.core.result import Result
 from emjax.core.types import Params
 from emjax.models.variational.model import Variational
 
-Axes = Any
+# Importing emjax must not import matplotlib, which is optional and slow to load.
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
+else:
+    Axes = Any
 
-BEST, OTHER, FAILED, INK = "C0", "0.65", "C3", "0.2"
+#: A column's name or position.
+Column = Hashable
 
-#: For text that may hold a user's names, in which a dollar sign starts no formula.
-LITERAL = {"parse_math": False, "usetex": False}
+# The colours of the best fit, of other fits, of failed fits, and of data and totals.
+BEST_COLOUR = "C0"
+OTHER_COLOUR = "0.65"
+FAILED_COLOUR = "C3"
+DATA_COLOUR = "0.2"
+
+#: Options for any text that may hold a user's names, so that a dollar sign starts no formula.
+PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def axes(ax: Axes | None, height: float | None = None) -> Axes:
-    """``ax``, or else the axes of a new figure of at least ``height`` inches."""
+    """Return ``ax``, or if it is None the axes of a new figure at least ``height`` inches high."""
     if ax is not None:
         return ax
     try:
@@ -28,17 +40,18 @@ def axes(ax: Axes | None, height: float | None = None) -> Axes:
         raise ImportError(
             "em.plot needs matplotlib: install it, or emjax with its extra, emjax[plot]."
         ) from error
-    width, usual = pyplot.rcParams["figure.figsize"]
-    return pyplot.subplots(figsize=(width, max(usual, height or 0)), layout="constrained")[1]
+    width, default_height = pyplot.rcParams["figure.figsize"]
+    size = width, max(default_height, height or 0)
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
 
 
 def colour(component: int) -> str:
-    """A component's or a state's colour, the same in every plot."""
+    """Return the colour of a component or a state, which is the same in every plot."""
     return f"C{component}"
 
 
-def check_result(result: Any) -> None:
-    """Refuse anything but the result of one fit."""
+def check_result(result: object) -> None:
+    """Raise an error unless ``result`` is the result of a single fit."""
     if not isinstance(result, Result):
         raise TypeError(f"result must be what em.fit returns, not a {type(result).__name__}.")
     if np.shape(result.status):
@@ -47,20 +60,26 @@ def check_result(result: Any) -> None:
         )
 
 
-def estimate(result: Result, params: Params | None) -> tuple[Any, Params]:
-    """The model and the parameters to draw; for a variational fit, at the posterior means."""
+def model_and_params(result: Result, params: Params | None) -> tuple[Model, Params]:
+    """Return the model to draw, with ``params`` or by default the fitted parameters.
+
+    A variational fit is drawn as its underlying model, at the posterior means of the parameters.
+    """
     check_result(result)
-    model, params = result.model, result.params if params is None else params
-    return (model.model, model.point(params)) if isinstance(model, Variational) else (model, params)
+    if params is None:
+        params = result.params
+    if isinstance(result.model, Variational):
+        return result.model.model, result.model.point(params)
+    return result.model, params
 
 
 def wrong_model(plot: str, expected: str, model: Model) -> TypeError:
-    """The error for a fit that ``plot`` cannot draw."""
+    """Build the error for a ``model`` that the function named ``plot`` cannot draw."""
     return TypeError(f"em.plot.{plot} draws {expected}, not a fit of {type(model).__name__}.")
 
 
-def find_column(table: Table, column: Any) -> int:
-    """The position of a column that is given by name or by position."""
+def find_column(table: Table, column: Column) -> int:
+    """Find the position of a column that is given by name or by position."""
     d = table.shape[1]
     if isinstance(column, int | np.integer) and -d <= column < d:
         return int(column) % d
@@ -71,13 +90,13 @@ def find_column(table: Table, column: Any) -> int:
 
 
 def column_name(table: Table, column: int) -> str:
-    """What to write on a column's axis."""
+    """Return the label for the axis on which a column is drawn."""
     if table.names:
         return str(table.names[column])
     return "value" if table.shape[1] == 1 else f"column {column}"
 
 
 def label_rows(ax: Axes, labels: list[str]) -> None:
-    """Name the rows 0, 1, ... of a chart, from the top down."""
-    ax.set_yticks(range(len(labels)), labels, **LITERAL)
+    """Label the positions 0, 1, ... of the vertical axis, and put position 0 at the top."""
+    ax.set_yticks(range(len(labels)), labels, **PLAIN_TEXT)
     ax.set_ylim(len(labels) - 0.4, -0.6)

@@ -1,42 +1,56 @@
-"""A sequence with what lies hidden behind it."""
-
-from typing import Any
+"""The plot of a sequence with its inferred hidden states."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from emjax.core.data.sequences import Sequences, read_sequences
 from emjax.core.result import Result
-from emjax.core.types import Params
+from emjax.core.types import DataLike, HostArray, Params
 from emjax.models.common.arguments import in_order
 from emjax.models.hmm import HMM
 from emjax.models.state_space import StateSpace
 from emjax.plot import canvas
-from emjax.plot.canvas import BEST, INK, LITERAL, Axes
+from emjax.plot.canvas import BEST_COLOUR, DATA_COLOUR, PLAIN_TEXT, Axes, Column
+
+# In a longer sequence the markers would merge, so only the line is drawn.
+_MAX_MARKERS = 300
 
 
 def states(
     result: Result,
-    data: Any,
+    data: DataLike,
     *,
-    column: Any = 0,
+    column: Column = 0,
     sequence: int = 0,
-    times: Any = None,
+    times: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One column of a sequence, with the hidden states of an `HMM` or a `StateSpace`.
+    """Plot one column of a sequence, with the hidden states of an `HMM` or a `StateSpace`.
 
-    An HMM's most probable path colours the background. A state-space model's smoothed signal, the
-    column without its noise, is a line within a band of two standard deviations.
+    For an HMM, the background has the colour of the state on the most probable path. For a
+    state-space model, a line shows the smoothed signal, which is the column without its observation
+    noise, and a band shows two standard deviations on either side.
 
     Args:
-        result: a fit.
+        result: what `emjax.fit` returned.
         data: as for `emjax.fit`.
-        column: by name or position.
-        sequence: which one, if there are several.
-        times: each step's place on the horizontal axis, ``(t,)``; by default 0, 1, ...
-        ax: where to draw.
+        column: the column to draw, by name or position.
+        sequence: the position of the sequence to draw, if there are several.
+        times: each step's number or date on the horizontal axis, ``(t,)``; by default 0, 1, ...
+        ax: the matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import emjax as em
+        >>> flow = em.datasets.load("nile")
+        >>> result = em.fit(em.HMM(em.Gaussian(), 2), flow)
+        >>> ax = em.plot.states(result, flow, times=range(1871, 1971))
+        >>> ax.get_legend_handles_labels()[1]
+        ['state 0', 'state 1']
     """
-    model, params = canvas.estimate(result, None)
+    model, params = canvas.model_and_params(result, None)
     if not isinstance(model, HMM | StateSpace):
         raise canvas.wrong_model("states", "an HMM or a StateSpace", model)
     if isinstance(model, HMM):
@@ -44,58 +58,64 @@ def states(
     else:
         sequences = read_sequences(data)
         table = in_order(sequences.table, model.columns)
-    j, steps = canvas.find_column(table, column), _steps(sequences, sequence)
+    j = canvas.find_column(table, column)
+    steps = _rows_of_sequence(sequences, sequence)
     x = np.arange(len(steps)) if times is None else np.asarray(times)
     if x.shape != steps.shape:
         raise ValueError(f"times has shape {x.shape}; expected {steps.shape}, one for each step.")
 
     ax = canvas.axes(ax)
-    _observations(ax, x, table.cells[steps, j])
+    _draw_observations(ax, x, table.cells[steps, j])
     if isinstance(model, HMM):
-        _path(ax, x, _joined(sequences, model.predict(params, data))[steps])
+        _draw_path(ax, x, _concatenate(sequences, model.predict(params, data))[steps])
     else:
-        mean, cov = (_joined(sequences, part)[steps] for part in model.smooth(params, data))
-        _signal(ax, x, params, j, mean, cov)
+        mean, cov = (_concatenate(sequences, part)[steps] for part in model.smooth(params, data))
+        _draw_signal(ax, x, params, j, mean, cov)
     ax.set_xlabel("step" if times is None else "time")
-    ax.set_ylabel(canvas.column_name(table, j), **LITERAL)
+    ax.set_ylabel(canvas.column_name(table, j), **PLAIN_TEXT)
     ax.margins(x=0)
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=6, frameon=False, borderaxespad=0)
     return ax
 
 
-def _steps(sequences: Sequences, sequence: int) -> np.ndarray:
-    """The rows of the table that make up one sequence."""
+def _rows_of_sequence(sequences: Sequences, sequence: int) -> np.ndarray:
+    """Find the indices, among the steps of all the sequences, of one sequence's steps."""
     lengths = sequences.lengths
     if not isinstance(sequence, int | np.integer) or not -len(lengths) <= sequence < len(lengths):
         raise ValueError(f"sequence must be a position below {len(lengths)}, not {sequence!r}.")
     return np.arange(lengths[sequence]) + lengths[:sequence].sum()
 
 
-def _joined(sequences: Sequences, arranged: Any) -> np.ndarray:
-    """Values that are arranged as the sequences were given, as ``(n, ...)``."""
+def _concatenate(sequences: Sequences, arranged: HostArray | list[np.ndarray]) -> np.ndarray:
+    """Join values for each step, which are arranged as the user's sequences, into ``(n, ...)``."""
     return np.asarray(arranged) if sequences.form == "flat" else np.concatenate(list(arranged))
 
 
-def _observations(ax: Axes, x: np.ndarray, cells: np.ndarray) -> None:
-    seen = np.array([cell is not None for cell in cells])
+def _draw_observations(ax: Axes, x: np.ndarray, cells: np.ndarray) -> None:
+    """Draw numbers as a line, or text as one row of tick marks for each symbol."""
+    is_observed = np.array([cell is not None for cell in cells])
     if not any(isinstance(cell, str) for cell in cells):
-        y = np.where(seen, cells, np.nan).astype(float)
-        ax.plot(x, y, color=INK, linewidth=0.7, marker="." if len(y) <= 300 else None, markersize=3)
+        y = np.where(is_observed, cells, np.nan).astype(float)
+        marker = "." if len(y) <= _MAX_MARKERS else None
+        ax.plot(x, y, color=DATA_COLOUR, linewidth=0.7, marker=marker, markersize=3)
         return
-    symbols, codes = np.unique(cells[seen].astype(str), return_inverse=True)
-    ax.plot(x[seen], codes, "|", color=INK, markeredgewidth=0.4)
+    symbols, codes = np.unique(cells[is_observed].astype(str), return_inverse=True)
+    ax.plot(x[is_observed], codes, "|", color=DATA_COLOUR, markeredgewidth=0.4)
     canvas.label_rows(ax, symbols.tolist())
 
 
-def _path(ax: Axes, x: np.ndarray, path: np.ndarray) -> None:
-    # Each step's colour reaches halfway to its neighbours. The axis turns dates into numbers.
-    x = np.asarray(ax.convert_xunits(x), float)
+def _draw_path(ax: Axes, x: np.ndarray, path: np.ndarray) -> None:
+    """Colour the background by the state at each step. A state of -1 (impossible) gets none."""
+    x = np.asarray(ax.convert_xunits(x), float)  # This turns dates into numbers.
+    # Each step's colour reaches halfway to its neighbours. Draw one rectangle for each run of equal
+    # states; -2 is no state, so the first step always starts a run.
     edges = np.concatenate([x[:1], (x[:-1] + x[1:]) / 2, x[-1:]])
-    first = np.flatnonzero(np.diff(path, prepend=-2))
-    spans = np.column_stack([edges[first], np.diff(edges[first], append=edges[-1])])
+    run_starts = np.flatnonzero(np.diff(path, prepend=-2))
+    lefts = edges[run_starts]
+    lefts_and_widths = np.column_stack([lefts, np.diff(lefts, append=edges[-1])])
     for state in np.unique(path[path >= 0]):
         ax.broken_barh(
-            spans[path[first] == state],
+            lefts_and_widths[path[run_starts] == state].tolist(),
             (0, 1),
             transform=ax.get_xaxis_transform(),
             facecolor=canvas.colour(state),
@@ -104,10 +124,12 @@ def _path(ax: Axes, x: np.ndarray, path: np.ndarray) -> None:
         )
 
 
-def _signal(
+def _draw_signal(
     ax: Axes, x: np.ndarray, params: Params, column: int, mean: np.ndarray, cov: np.ndarray
 ) -> None:
-    row = np.asarray(params["observation"])[column]
-    signal, spread = mean @ row, 2 * np.sqrt(np.maximum(cov @ row @ row, 0))
-    ax.plot(x, signal, color=BEST, linewidth=2, label="smoothed")
-    ax.fill_between(x, signal - spread, signal + spread, color=BEST, alpha=0.2, linewidth=0)
+    """Draw the smoothed signal of a ``column``, given the states' smoothed ``mean`` and ``cov``."""
+    loadings = np.asarray(params["observation"])[column]
+    signal = mean @ loadings
+    spread = 2 * np.sqrt(np.maximum(cov @ loadings @ loadings, 0))
+    ax.plot(x, signal, color=BEST_COLOUR, linewidth=2, label="smoothed")
+    ax.fill_between(x, signal - spread, signal + spread, color=BEST_COLOUR, alpha=0.2, linewidth=0)
