@@ -68,7 +68,7 @@ def history(result: Result, *, ax: Axes | None = None) -> Axes:
         _draw_histories(ax, result.restarts, has_failed, FAILED_COLOUR, "failed")
         ax.legend(loc="lower right")
     ax.set(xlabel="iteration", ylabel=_objective_name(result))
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params(axis="x", integer=True)
     return ax
 
 
@@ -124,7 +124,7 @@ def optima(result: Result, *, ax: Axes | None = None) -> Axes:
     canvas.label_rows(ax, list(labels))
     ax.set(xlabel="restarts", ylabel=f"{_objective_name(result)} reached")
     ax.margins(x=0.1)
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params(axis="x", integer=True)
     return ax
 
 

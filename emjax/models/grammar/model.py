@@ -89,7 +89,7 @@ class PCFG(SequenceModel):
 
     @property
     def vocabulary(self) -> tuple[int | str, ...] | None:
-        """The words in the order of the last axis of ``lexical``; None before the model is bound."""
+        """The words in the order of the last axis of ``lexical``; None if the model is unbound."""
         return self.words.categories[0] if self.words.categories else None
 
     # The steps.
