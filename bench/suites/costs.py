@@ -98,12 +98,12 @@ def scaling():
 
 def working_memory(fit):
     """XLA's own account of the program that ``fit`` iterates."""
-    programs, original = [], Executor.main_program
-    Executor.main_program = lambda *a: programs.append(original(*a)) or programs[-1]
+    programs, original = [], Executor.step_program
+    Executor.step_program = lambda *a: programs.append(original(*a)) or programs[-1]
     try:
         fit()
     finally:
-        Executor.main_program = original
+        Executor.step_program = original
     return np.max([program.working_memory for program in programs])
 
 

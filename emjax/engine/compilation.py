@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-# Each program takes hundreds of memory mappings, of which Linux allows a process 65,530.
+# How many programs are kept. Each takes hundreds of memory mappings, and Linux allows 65,530.
 _KEPT = 96
 _SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_default_device")
 
@@ -19,7 +19,10 @@ _lock = threading.Lock()
 
 
 class Effort(enum.Enum):
-    """How hard the CPU compiler should try. On small data it takes far longer than the fit."""
+    """How hard the CPU compiler should try, as options for XLA.
+
+    On small data, compiling takes far longer than the fit, so less effort ends sooner.
+    """
 
     FULL = (("xla_cpu_prefer_vector_width", 512),)
     SOME = (
@@ -36,7 +39,7 @@ class Program:
 
     Attributes:
         outputs: the shapes of what it returns.
-        pace: for a loop, how many turns make a short call, as last measured.
+        steps_per_call: for the loop, how many steps make a short call, as last measured.
         self_contained: whether it calls nothing outside XLA, such as LAPACK or Python. Only such
             programs may run side by side, since a user's model may hold the batched LAPACK calls
             that `linalg.singly` avoids.
@@ -45,10 +48,11 @@ class Program:
     def __init__(
         self, function: Callable[..., Any], arguments: tuple[Any, ...], effort: Effort
     ) -> None:
+        # An optimisation level that the user has set is left alone.
         decided = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
         self._options = () if decided or jax.default_backend() != "cpu" else effort.value
         self._lowered = jax.jit(function).lower(*arguments)
-        self.pace = 1
+        self.steps_per_call = 1
         self._compiled: Any = None
         self._compiling = threading.Lock()
         self.outputs = self._lowered.out_info
@@ -88,7 +92,7 @@ def program(
     effort: Effort = Effort.FULL,
     **static: Hashable,
 ) -> Program:
-    """``function`` with the ``static`` keywords, for arguments shaped like ``arguments``."""
+    """The program of ``function`` with ``static`` keywords, for ``arguments`` of these shapes."""
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple(map(_type_of, leaves))
     settings = tuple(getattr(jax.config, name) for name in _SETTINGS)

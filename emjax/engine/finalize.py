@@ -1,6 +1,6 @@
-"""Judges restarts that have ended, and makes a `Result` of them. Works on the host and traced."""
+"""Assesses restarts, makes a `Result` of them, and warns if it should not be trusted."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,15 @@ from emjax.core.numerics.shapes import shapes_of
 from emjax.core.problem import Problem
 from emjax.core.result import Restarts, Result
 from emjax.core.status import Status
-from emjax.core.types import Array, Params, Scalar
+from emjax.core.types import Array, HostArray, Params, Scalar
 from emjax.engine.loop import Run
-from emjax.engine.options import Job
+from emjax.engine.options import Options
 
 # Default fits end within about this many nats of their optimum.
 _RESOLUTION = 0.01
 
 
-class Verdict(NamedTuple):
+class Assessment(NamedTuple):
     """A restart as it will be reported. Fields are as in `Restarts` and `Result`."""
 
     params: Params
@@ -33,17 +33,17 @@ class Verdict(NamedTuple):
     n_observations: Scalar
 
 
-def judge(problem: Problem, runs: Run, *, reorder: bool) -> Verdict:
+def judge(problem: Problem, runs: Run, *, reorder: bool) -> Assessment:
     """Look for collapse in a batch of restarts, and put their components in order."""
     model, data = problem.model, problem.data
 
-    def one(run: Run) -> Verdict:
-        # It is the step that failed that shows a collapse, unless it left only NaN to look at.
+    def one(run: Run) -> Assessment:
+        # A collapse shows best in the step that failed, unless that step gave NaN.
         examined = numerics.select(numerics.all_finite(run.latest), run.latest, run.params)
         found = model.flaws(examined, data, problem.fixed)
         flaws = jnp.array(list(found.values()), bool)
         params = model.canonical(run.params, data) if reorder else run.params
-        return Verdict(
+        return Assessment(
             params=parameters.padding_to_nan(params, model.constraints),
             status=jnp.where(
                 (flaws & fatal(found)).any(), jnp.int32(Status.DEGENERATE), run.status
@@ -58,12 +58,16 @@ def judge(problem: Problem, runs: Run, *, reorder: bool) -> Verdict:
 
 
 def causes(problem: Problem) -> tuple[Flaw, ...]:
-    """What the columns of `Verdict.flaws` mean."""
+    """What the columns of `Assessment.flaws` mean."""
     return shapes_of(_causes, problem, parameter_shapes(problem.model, problem.data)).causes
 
 
 def best_restart(restarts: Restarts) -> Array:
-    """The highest objective among the soundest restarts."""
+    """The number of the restart with the highest objective among those that ended best.
+
+    A pruned restart ranks below one that ran to its end, a failed one below that, and a collapsed
+    one lower still, by its number of fatal flaws.
+    """
     status, objective = restarts.status, restarts.objective
     flaws = restarts.flaws & fatal(restarts.causes)
     xp = numerics.namespace(status, objective)
@@ -73,27 +77,29 @@ def best_restart(restarts: Restarts) -> Array:
     return xp.where(rank == rank.min(), objective, -xp.inf).argmax()
 
 
-def assemble(job: Job, runs: Run, verdicts: Verdict, history: Any, n_reseeds: Any) -> Result:
-    """The result of judged restarts."""
+def assemble(
+    options: Options, runs: Run, assessments: Assessment, history: HostArray, n_reseeds: HostArray
+) -> Result:
+    """The result of assessed restarts."""
     restarts = Restarts(
-        params=verdicts.params,
+        params=assessments.params,
         log_likelihood=runs.log_likelihood,
         objective=runs.objective,
-        status=verdicts.status,
+        status=assessments.status,
         n_iter=runs.n_iter,
         n_evaluations=runs.n_evaluations,
-        flaws=verdicts.flaws,
-        causes=causes(job.problem),
-        resolution=verdicts.resolution,
+        flaws=assessments.flaws,
+        causes=causes(options.problem),
+        resolution=assessments.resolution,
         history=history,
         n_reseeds=n_reseeds,
     )
     best = best_restart(restarts)
-    winner = jax.tree.map(lambda leaf: leaf[best, ...], verdicts)
+    winner = jax.tree.map(lambda leaf: leaf[best, ...], assessments)
     return Result(
-        model=job.model,
-        method=job.method,
-        fixed=job.problem.fixed or None,
+        model=options.model,
+        method=options.method,
+        fixed=options.problem.fixed or None,
         params=winner.params,
         log_likelihood=runs.log_likelihood[best, ...],
         objective=runs.objective[best, ...],
@@ -107,7 +113,7 @@ def assemble(job: Job, runs: Run, verdicts: Verdict, history: Any, n_reseeds: An
 
 
 class _Causes(Module):
-    """Carries static values out of a trace."""
+    """Carries the flaws out of ``jax.eval_shape``, which returns only the static parts whole."""
 
     causes: tuple[Flaw, ...]
 
@@ -116,14 +122,11 @@ def _causes(problem: Problem, params: Params) -> _Causes:
     return _Causes(tuple(problem.model.flaws(params, problem.data, problem.fixed)))
 
 
-# The one warning, or the error, with which a fit that went wrong ends.
-
-
 _CHECK = "em.check(model, data) finds mistakes in a model's steps"
 
 
-def complain(job: Job, result: Result) -> None:
-    """Raise if no restart is finite, and warn once if the best is not a sound optimum."""
+def warn_of_failures(options: Options, result: Result) -> None:
+    """Raise if no restart is finite, and warn once if the best is not a valid optimum."""
     restarts, status = result.restarts, Status(int(result.status))
     total = len(restarts)
 
@@ -145,8 +148,8 @@ def complain(job: Job, result: Result) -> None:
         found = [flaw for flaw in found if flaw.fatal]
         categories = [flaw.category for flaw in found]
         category = max(categories, key=lambda category: len(category.__mro__))
-        # One collapse shows in several ways, and the first one's cure serves, unless float32 is
-        # among the causes.
+        # One collapse shows as several flaws. The first one's cure serves for all, but if float32
+        # is among the causes, its more specific category and its cure are given too.
         cures = dict.fromkeys([found[0].cure, found[categories.index(category)].cure])
         signs = "; ".join(flaw.cause for flaw in found)
         message = f"Every restart collapsed, so the likelihood means little: {signs}."
@@ -161,10 +164,12 @@ def complain(job: Job, result: Result) -> None:
             f"A step gave NaN or infinity in {share(status)}, and this is the best point before "
             f"that. {_CHECK}."
         )
-    elif found:
-        warn(" ".join(f"In the best fit, {flaw.cause}. {flaw.cure}." for flaw in found))
-    elif status == Status.MAX_ITER and job.rule.tol > 0:
-        warn(
-            f"The best restart had not converged after max_iter={job.max_iter} iterations. "
-            "Raise max_iter or tol, or go on from init=result.params."
-        )
+    else:
+        notes = [f"In the best fit, {flaw.cause}. {flaw.cure}." for flaw in found]
+        if status == Status.MAX_ITER and options.rule.tol > 0:
+            notes.append(
+                f"The best restart had not converged after max_iter={options.max_iter} "
+                "iterations. Raise max_iter or tol, or go on from init=result.params."
+            )
+        if notes:
+            warn(" ".join(notes))

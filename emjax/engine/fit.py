@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from collections.abc import Callable
 from typing import Any, cast
 
 import jax
@@ -13,23 +14,25 @@ from emjax.core.model import Model
 from emjax.core.problem import check_model
 from emjax.core.result import Result
 from emjax.core.status import Status
+from emjax.core.types import DataLike, KeyLike, Params
 from emjax.engine.checkpoint import Checkpoint
 from emjax.engine.executors.placement import place
-from emjax.engine.finalize import complain
+from emjax.engine.finalize import warn_of_failures
 from emjax.engine.options import read_job
 from emjax.engine.progress import Progress
-from emjax.engine.scheduler import Pool
+from emjax.engine.scheduler import Scheduler, new_state
 from emjax.engine.searches.base import Search
+from emjax.engine.state import RestartState
 
 
 def fit(
     model: Model,
-    data: Any,
+    data: DataLike,
     *,
-    key: Any = 0,
+    key: KeyLike = 0,
     restarts: int | None = None,
-    init: Any = None,
-    fixed: Any = None,
+    init: Params | str = None,
+    fixed: Params = None,
     method: Method | None = None,
     search: Search | None = None,
     tol: float | None = None,
@@ -49,10 +52,11 @@ def fit(
             `Stream`. A large ``numpy.memmap`` is streamed.
         key: an int or a JAX key. Restart ``i`` depends only on ``key`` and ``i``.
         restarts: how many starts. By default, one if ``init`` is complete, and otherwise
-            the model's or the search's choice, which for most models is 32.
+            the model's or the search's choice, which for most models is 32. Without a search, that
+            is then doubled, at most twice, until two restarts agree on the best optimum.
         init: parameters to start from: all, some, or with a leading axis of restarts. Or the name
             of a way to draw them: ``"kmeans"``, ``"kmeans++"``, ``"random"`` or ``"spectral"``.
-        fixed: parameters to hold at the given values. A NaN entry stays free.
+        fixed: parameters to keep at the given values. A NaN entry stays free.
         method: how steps are chained. ``em.EM()`` gives the textbook iterates.
         search: how restarts are managed. By default each runs to its end.
         tol: the threshold of ``stop``. Zero runs exactly ``max_iter`` iterations.
@@ -63,9 +67,24 @@ def fit(
         checkpoint: a file from which the same call resumes after the process was killed.
         progress: whether to show a bar. By default only long, watched fits do.
 
+    Returns:
+        A `Result`: the best parameters, their log-likelihood, and how every restart ended.
+
     Raises:
         DataError: if the data cannot be used.
         FitError: if no restart has a finite objective.
+
+    Example:
+        >>> import emjax as em
+        >>> result = em.fit(em.Mixture(em.Gaussian(), 2), em.datasets.load("faithful"))
+        >>> round(float(result.log_likelihood), 1)
+        -1130.3
+        >>> result.params["mean"].round().tolist()
+        [[2.0, 54.0], [4.0, 80.0]]
+
+    References:
+        Dempster, Laird and Rubin (1977). Maximum likelihood from incomplete data via the EM
+        algorithm. Journal of the Royal Statistical Society B 39.
     """
     if numerics.is_traced((model, key, init, fixed, tol)) or _holds_tracers(data):
         raise TypeError("em.fit runs on the host. Under jit, vmap or grad, use em.solve.")
@@ -76,10 +95,10 @@ def fit(
         raise TypeError(f"search must be em.Race(), em.SplitMerge() or None, not {search!r}.")
     check_model(model)
     search.validate(model)
-    executor = place(model, data, fixed, mesh, restarts)
-    job = read_job(
-        executor.model,
-        executor.problem,
+    placement = place(model, data, fixed, mesh, restarts)
+    options = read_job(
+        placement.model,
+        placement.problem,
         key=key,
         restarts=restarts,
         init=init,
@@ -87,26 +106,31 @@ def fit(
         tol=tol,
         max_iter=max_iter,
         stop=stop,
-        default_restarts=search.default_restarts(executor.problem),
+        default_restarts=search.default_restarts(placement.problem),
     )
-    pool = Pool(job, executor)
-    saver = None if checkpoint is None else Checkpoint(checkpoint, model, pool, search)
-    pool.compile(thinning=search.thinning)
+    executor, state = placement.executor(options), new_state(options)
+    saver = None
+    if checkpoint is not None:
+        saver = Checkpoint(checkpoint, model, method, search, options, placement)
+        saver.resume(state)
+
     with contextlib.closing(Progress(progress)) as bar:
-        pool.on_round += [bar] if saver is None else [saver, bar]
+        on_round: list[Callable[[RestartState], None]] = [bar] if saver is None else [saver, bar]
+        scheduler = Scheduler(options, executor, state, few_run=search.few_run, on_round=on_round)
         try:
-            search.run(pool)
+            search.run(scheduler, state)
             if saver is not None:
-                saver.write(pool)
+                saver.write(state)
         except KeyboardInterrupt:
-            if not np.isfinite(pool.ledger.runs.objective).any():
+            if not np.isfinite(state.objective).any():
                 raise
-            pool.ledger.end(pool.ledger.running(), Status.INTERRUPTED)
-    result = pool.result()
-    complain(job, result)
-    return jax.device_put(result.replace(model=None)).replace(model=job.model)
+            state.set_status(state.running(), Status.INTERRUPTED)
+
+    result = scheduler.result()
+    warn_of_failures(options, result)
+    return jax.device_put(result.replace(model=None)).replace(model=options.model)
 
 
-def _holds_tracers(data: Any) -> bool:
+def _holds_tracers(data: DataLike) -> bool:
     # Walking a long list of lists cell by cell would be slow, and its first item tells.
     return numerics.is_traced(data[:1] if isinstance(data, list) else data)

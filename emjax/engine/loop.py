@@ -11,7 +11,7 @@ from emjax.core.method import Method
 from emjax.core.problem import Problem
 from emjax.core.status import Status
 from emjax.core.types import Array, Key, Params, PyTree, Scalar
-from emjax.engine.stopping import Move, Rule
+from emjax.engine.stopping import Iteration, Rule
 
 #: The status of a restart that has not ended. No result holds it.
 RUNNING = -1
@@ -21,10 +21,10 @@ class Run(NamedTuple):
     """One restart, or a batch of them along a leading axis.
 
     Attributes:
-        number: the restart's, from which its randomness derives.
-        fresh: the method has yet to evaluate ``params``, and its ``state`` means nothing.
-        state: the method's.
-        memory: the stopping rule's.
+        number: the restart's number, from which its randomness derives.
+        fresh: true until the method has evaluated ``params``. Till then ``state`` is unused.
+        state: the method's state.
+        memory: the stopping rule's state.
         params: the last good point.
         latest: the last point reported, good or not, which tells why a restart failed.
         log_likelihood: at ``params``.
@@ -49,20 +49,30 @@ class Run(NamedTuple):
     n_evaluations: Array
 
 
-def begin(problem: Problem, method: Method, rule: Rule, key: Key, params: Params) -> Run:
+def new_run(problem: Problem, method: Method, rule: Rule, key: Key, params: Params) -> Run:
     """A restart that is about to evaluate ``params``."""
     lowest, zero = jnp.array(-jnp.inf, numerics.float_dtype()), jnp.int32(0)
-    state, memory = method.init(problem, params, key), rule.begin(lowest, zero)
+    state, memory = method.init(problem, params, key), rule.init(lowest, zero)
     return Run(
-        zero, jnp.array(True), state, memory, params, params, lowest, lowest, lowest,
-        jnp.int32(RUNNING), zero, zero,
-    )  # fmt: skip
+        number=zero,
+        fresh=jnp.array(True),
+        state=state,
+        memory=memory,
+        params=params,
+        latest=params,
+        log_likelihood=lowest,
+        objective=lowest,
+        peak=lowest,
+        status=jnp.int32(RUNNING),
+        n_iter=zero,
+        n_evaluations=zero,
+    )
 
 
 def advance(
-    problem: Problem, method: Method, rule: Rule, key: Key, runs: Run, ticks: Array, *, span: int
+    problem: Problem, method: Method, rule: Rule, key: Key, runs: Run, n_steps: Array, *, span: int
 ) -> tuple[Run, Array]:
-    """Step a batch of restarts until all have ended, or ``ticks`` times.
+    """Step a batch of restarts until all have ended, or ``n_steps`` times.
 
     Also returns their histories ``(r, span)``, with iteration ``i`` at ``i % span``. Only the
     entries for iterations of this call are set.
@@ -70,16 +80,16 @@ def advance(
 
     def unfinished(carry: tuple[Array, Run, Array]) -> Array:
         count, runs, _ = carry
-        return (count < ticks) & (runs.status == RUNNING).any()
+        return (count < n_steps) & (runs.status == RUNNING).any()
 
     def iterate(carry: tuple[Array, Run, Array]) -> tuple[Array, Run, Array]:
         count, runs, history = carry
-        runs = jax.vmap(lambda run: tick(problem, method, rule, run))(runs)
+        runs = jax.vmap(lambda run: step(problem, method, rule, run))(runs)
         history = history.at[jnp.arange(len(history)), runs.n_iter % span].set(runs.objective)
         return count + 1, runs, history
 
     history = jnp.zeros((len(runs.status), span), runs.objective.dtype)
-    runs = jax.vmap(lambda run: wake(problem, method, key, run))(runs)
+    runs = jax.vmap(lambda run: initialise(problem, method, key, run))(runs)
     return lax.while_loop(unfinished, iterate, (jnp.int32(0), runs, history))[1:]
 
 
@@ -87,7 +97,7 @@ def run_to_end(
     problem: Problem, method: Method, rule: Rule, key: Key, starts: Params, *, span: int
 ) -> tuple[Run, Array]:
     """`advance` from a batch of ``starts`` until every restart has ended."""
-    runs = jax.vmap(lambda start: begin(problem, method, rule, key, start))(starts)
+    runs = jax.vmap(lambda start: new_run(problem, method, rule, key, start))(starts)
     runs = runs._replace(number=jnp.arange(len(runs.number), dtype=jnp.int32))
     return advance(problem, method, rule, key, runs, jnp.int32(2**31 - 1), span=span)
 
@@ -98,37 +108,39 @@ def log_likelihoods(problem: Problem, params: Params) -> Array:
     return jax.vmap(lambda one: problem.e_step(one)[1])(params)
 
 
-def wake(problem: Problem, method: Method, key: Key, run: Run) -> Run:
-    """The restart with a state for the method, if it is fresh."""
-    # Counting down from the top keeps these streams apart from those of the starts.
+def initialise(problem: Problem, method: Method, key: Key, run: Run) -> Run:
+    """Give a fresh restart the method's initial state. Any other restart stays as it is."""
+    # Starts fold the restart's number into the key. Its complement gives other random numbers.
     state = method.init(problem, run.params, jax.random.fold_in(key, ~run.number))
     return run._replace(state=numerics.select(run.fresh, state, run.state))
 
 
-def tick(problem: Problem, method: Method, rule: Rule, run: Run) -> Run:
-    """One step of the method, and what it means for the restart."""
+def step(problem: Problem, method: Method, rule: Rule, run: Run) -> Run:
+    """Take one step of the method, and decide whether the restart has failed or converged."""
     state, report = method.step(problem, run.state)
     objective, running = report.objective, run.status == RUNNING
     reported = running & report.accepted
     finite = jnp.isfinite(objective) & numerics.all_finite(report.params)
     rounding = problem.rounding(report.params, objective)
     noise = rounding + report.noise
-    # A user's log-likelihood may cancel digits that its model does not declare.
+
+    # Only a fall well beyond the noise is a failure. A user's log-likelihood may also cancel
+    # digits that its model does not declare, so up to 40% of all digits are forgiven.
     undeclared = numerics.epsilon() ** 0.6 * (jnp.abs(objective) + problem.n_observations())
-    fell = objective < run.peak - (16 * noise + undeclared)
     monotone = method.monotone and problem.model.monotone
-    fell &= ~run.fresh & monotone
+    fell = (objective < run.peak - (16 * noise + undeclared)) & ~run.fresh & monotone
     good = reported & finite & ~fell
 
     n_iter = run.n_iter + (good & ~run.fresh)
     peak = jnp.where(run.fresh, objective, jnp.maximum(run.peak, objective))
-    # At an optimum rounding can make the objective cycle for ever. Its peak comes to rest, and
-    # where that means nothing, a wider margin has to hide the cycle.
-    height, margin = (peak, noise) if monotone else (objective, noise + 7 * rounding)
-    move = Move(run.params, report.params, height, n_iter, margin)
-    memory, converged = rule.watch(problem, run.memory, move)
+    # Round-off can make the objective oscillate at an optimum. Test the running maximum for
+    # monotone methods; widen the tolerance for others.
+    tested, margin = (peak, noise) if monotone else (objective, noise + 7 * rounding)
+    iteration = Iteration(run.params, report.params, tested, n_iter, margin)
+    memory, converged = rule.update(problem, run.memory, iteration)
+    # The rule starts over until there is a step to judge and the method's schedule has ended.
     watched = ~run.fresh & report.may_stop
-    memory = numerics.select(watched, memory, rule.begin(height, n_iter))
+    memory = numerics.select(watched, memory, rule.init(tested, n_iter))
     status = jnp.select(
         [~reported, ~finite, fell, converged & watched & (rule.tol > 0), n_iter >= rule.max_iter],
         [run.status, Status.NON_FINITE, Status.DECREASED, Status.CONVERGED, Status.MAX_ITER],

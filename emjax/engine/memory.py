@@ -1,20 +1,12 @@
 """How much memory there is, and quick refusals of what cannot fit in it."""
 
-import os
-
 import jax
+
+from emjax.core.data.columns import host_memory
 
 _MOST_RESTARTS = 10**7
 # Blocks on a CPU share their memory with the user's other work, and gain nothing from more.
 _CPU_BLOCK_BYTES = 2**28
-
-
-def host_memory() -> int:
-    """The bytes of main memory, or a modest guess where the system does not say."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 2**33
 
 
 def device_memory() -> int:

@@ -1,7 +1,6 @@
 """The arguments of a fit, validated once."""
 
 import numbers
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +12,7 @@ from emjax.core.method import Method
 from emjax.core.model import Model, read_key
 from emjax.core.module import Module
 from emjax.core.problem import Problem
-from emjax.core.types import Key
+from emjax.core.types import Key, KeyLike, Params
 from emjax.engine.starts import Starts
 from emjax.engine.stopping import RULES, Rule
 from emjax.methods.default import default_method
@@ -23,10 +22,22 @@ DEFAULT_MAX_ITER = 10_000
 _MOST_RESTARTS = 4
 
 
-class Job(Module):
-    """All that `fit` and `solve` need. ``model`` is the bound model, host-only parts included."""
+class Options(Module):
+    """The arguments of `fit` or `solve`, with their defaults filled in.
 
-    model: Any
+    Attributes:
+        model: the bound model, with the attributes that only the host needs, such as names.
+        problem: the model without those, the prepared data and the fixed parameters.
+        method: the one that runs.
+        rule: the stopping rule.
+        key: the source of all randomness.
+        starts: the ``init`` argument.
+        restarts: how many restarts run at first.
+        most_restarts: how many may run while the best optimum is in doubt.
+        max_iter: the most iterations of a restart.
+    """
+
+    model: Model
     problem: Problem
     method: Method
     rule: Rule
@@ -38,7 +49,7 @@ class Job(Module):
 
     @property
     def reorder(self) -> bool:
-        """Whether components are free to be put in order, having been given no identity."""
+        """Whether components may be sorted: neither ``init`` nor ``fixed`` told them apart."""
         return not (self.starts.common or self.starts.separate or self.problem.fixed)
 
 
@@ -46,19 +57,18 @@ def read_job(
     model: Model,
     problem: Problem,
     *,
-    key: Any = 0,
+    key: KeyLike = 0,
     restarts: int | None = None,
-    init: Any = None,
+    init: Params | str = None,
     method: Method | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
     stop: str | type[Rule] = "likelihood",
     default_restarts: int | None = None,
-) -> Job:
-    """Validate the options for a posed problem, and fill in their defaults."""
+) -> Options:
+    """Validate the options for a problem, and fill in their defaults."""
     starts = Starts.read(problem, init)
-    # One default restart means a likelihood with one optimum. A sampled likelihood is too noisy
-    # to tell whether two restarts agree.
+    # A sampled likelihood is too noisy to tell whether two restarts agree.
     may_go_on = restarts is None and not (starts.count or starts.complete or model.sampled)
     if restarts is None:
         restarts = starts.count or (
@@ -74,13 +84,14 @@ def read_job(
     method.validate(problem)
     max_iter = DEFAULT_MAX_ITER if max_iter is None else whole_number("max_iter", max_iter, 0)
     rule = _read_rule(stop, tol, max_iter)
+    # A default of one restart stands for a likelihood with one optimum.
     most = restarts * _MOST_RESTARTS if may_go_on and restarts > 1 else restarts
-    return Job(
+    return Options(
         model, problem, to_device(method), rule, read_key(key), starts, restarts, most, max_iter
     )
 
 
-def _read_rule(stop: Any, tol: Any, max_iter: int) -> Rule:
+def _read_rule(stop: str | type[Rule], tol: float | None, max_iter: int) -> Rule:
     rule = RULES.get(stop) if isinstance(stop, str) else stop
     if not (isinstance(rule, type) and issubclass(rule, Rule)):
         raise ValueError(f"stop must be one of {list(RULES)}, not {stop!r}.")

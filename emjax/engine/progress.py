@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from emjax.engine.scheduler import Pool
+from emjax.engine.state import RestartState
 
 _QUIET_SECONDS = 2.0
 
@@ -25,22 +25,22 @@ class Progress:
         self._started: float | None = None
         self._bar: Any = None
 
-    def __call__(self, pool: Pool) -> None:
+    def __call__(self, state: RestartState) -> None:
         # The clock starts after the first round, so that compiling alone never shows a bar.
         self._started = self._started or time.monotonic()
         if time.monotonic() < self._started + self._delay:
             return
-        total = len(pool.ledger)
+        total = len(state)
         if self._bar is None:
             # A notebook without widgets gets a text bar, and needs no warning about that.
             with warnings.catch_warnings(action="ignore"):
                 from tqdm.auto import tqdm  # Imported late: most fits never show a bar.
 
             self._bar = tqdm(total=total, desc="emjax", unit=" restarts", miniters=0)
-        runs, self._bar.total = pool.ledger.runs, total
-        news = f"iteration {runs.n_iter.max()}, best {runs.objective.max():.4f}"
+        self._bar.total = total  # The fit may have added restarts.
+        news = f"iteration {state.n_iter.max()}, best {state.objective.max():.4f}"
         self._bar.set_postfix_str(news, refresh=False)
-        self._bar.update(total - len(pool.ledger.running()) - self._bar.n)
+        self._bar.update(total - len(state.running()) - self._bar.n)
 
     def close(self) -> None:
         """Leave the bar in its final state."""

@@ -1,7 +1,7 @@
-"""Schedules the restarts of a fit: a block at a time, and only those that are still running."""
+"""Runs the restarts of a fit: a block at a time, and only those that have not ended."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -14,212 +14,227 @@ from emjax.core.status import Status
 from emjax.core.types import Params, PyTree
 from emjax.engine import batches, loop, memory, threads
 from emjax.engine.compilation import Effort, Program, program
-from emjax.engine.executors.local import SPAN, Executor
-from emjax.engine.finalize import Verdict, assemble, judge
+from emjax.engine.executors.local import MOST_STEPS, Executor
+from emjax.engine.finalize import Assessment, assemble, judge
 from emjax.engine.loop import RUNNING
-from emjax.engine.options import Job
+from emjax.engine.options import Options
 from emjax.engine.starts import draw
-from emjax.engine.state import Block, Ledger
+from emjax.engine.state import Block, RestartState
 
-# What a fit computes once for a restart, and not at every step: its start and its verdict.
-
-
-#: A program and its arguments.
-Call = tuple[Program, tuple[Any, ...]]
-
-
-class Errands:
-    """Runs programs over the restarts of a ledger on the default device, ``size`` at a time."""
-
-    def __init__(self, job: Job, ledger: Ledger, size: int, effort: Effort) -> None:
-        self.job, self.ledger, self.size, self.effort = job, ledger, size, effort
-        self._draws = bool(job.problem.fixed) or not job.starts.complete
-        self._verdicts: Any = None
-        self._judged_at = np.full((job.most_restarts, 4), np.nan)
-
-    def programs(self) -> list[Callable[[], Program]]:
-        """For each program that every fit needs, a function that traces it."""
-        block = Block(self.ledger, np.zeros(1, np.int32), self.size)
-        calls = [self._draw, self._judge] if self._draws else [self._judge]
-        return [lambda call=call: call(block)[0] for call in calls]  # type: ignore[misc]
-
-    def starts(self, index: np.ndarray) -> Params:
-        """The starting parameters of the restarts ``index``."""
-        if not self._draws:
-            return self.job.starts.as_given(index, self.ledger.runs.params)
-        return self.map(self._draw, index)
-
-    def other_starts(self, index: np.ndarray) -> Params:
-        """New starts for the restarts ``index``, for which ``init`` is only a guide."""
-        return self.map(functools.partial(self._draw, guided=True), index)
-
-    def verdicts(self, index: np.ndarray) -> Verdict:
-        """How the restarts ``index``, of which there is at least one, would be reported now."""
-        runs = self.ledger.runs
-        # A verdict stands until its restart takes another step or is ended from outside.
-        marks = np.stack([runs.n_evaluations, runs.status, runs.n_iter, runs.objective], axis=1)
-        if len(stale := index[(marks[index] != self._judged_at[index]).any(axis=1)]):
-            found = self.map(self._judge, stale)
-            if self._verdicts is None:
-                self._verdicts = batches.zeros(batches.entry_shapes(found), self.job.most_restarts)
-            batches.scatter(self._verdicts, stale, found)
-            self._judged_at[stale] = marks[stale]
-        return batches.gather(self._verdicts, index)
-
-    def map(self, call: Callable[[Block], Call], index: np.ndarray) -> PyTree:
-        """The outputs, for the restarts ``index``, of what ``call`` makes of each block of them."""
-
-        def prepared(place: np.ndarray) -> Call:
-            return call(Block(self.ledger, index[place], self.size))
-
-        def run(place: np.ndarray) -> None:
-            batches.scatter(result, place, compiled(*prepared(place)[1]))
-
-        places = batches.cut(np.arange(len(index)), self.size)
-        compiled = prepared(places[0])[0]
-        result = batches.zeros(batches.entry_shapes(compiled.outputs), len(index))
-        threads.perform([functools.partial(run, p) for p in places], compiled.self_contained)
-        return result
-
-    def _draw(self, block: Block, guided: bool = False) -> Call:
-        job, lanes = self.job, block.lanes.astype(np.int32)
-        arguments = job.problem, job.starts.at(lanes), job.key, lanes, self.ledger.n_reseeds[lanes]
-        guided &= bool(job.starts.common or job.starts.separate)
-        return program(draw, *arguments, effort=self.effort, guided=guided), arguments
-
-    def _judge(self, block: Block) -> Call:
-        runs = self.ledger.runs._replace(state=(), memory=())
-        arguments = self.job.problem, batches.gather(runs, block.lanes)
-        return program(judge, *arguments, effort=self.effort, reorder=self.job.reorder), arguments
-
-
-#: How often a restart may start anew.
-RESEEDS = 2
+#: How often a restart may be started anew.
+MOST_RESEEDS = 2
 # Very many restarts are finished a few thousand at a time, so that an interrupted fit has some.
 _RESTARTS_IN_FLIGHT = 4096
-# Bytes of data that a round may pass over, all restarts together: some seconds of work.
+# The bytes of data that a round may pass over, all restarts together: some seconds of work.
 _ROUND_BYTES = 2**31
+# The fewest steps in a round after which blocks are repacked. Fewer would not repay the overhead.
+_LEAST_STEPS = 16
+# Slots in a block when most steps are taken by a few of the restarts.
+_FEW_SLOTS = 4
+# Slots in a block on the stable path: few restarts need it, and it gains nothing from batching.
+_STABLE_SLOTS = 2
+
+#: A program and its arguments.
+Call = tuple[Program, tuple[PyTree, ...]]
 
 
-class Pool:
-    """The restarts of a job. A search decides which of them run, and for how long.
+def new_state(options: Options) -> RestartState:
+    """Restarts that wait for their starts, or a ``ValueError`` if memory cannot hold them."""
+    problem = options.problem
+    shapes = parameter_shapes(problem.model, problem.data)
+    memory.check_fits(4 * batches.size_of(shapes))
+    like = shapes_of(loop.new_run, problem, options.method, options.rule, options.key, shapes)
+    history_bytes = 16 * min(options.max_iter, MOST_STEPS)
+    memory.check_restarts(options.restarts, 2 * batches.size_of(like) + history_bytes)
+    return RestartState(like, options.restarts)
 
-    What a round does depends only on the ledger, never on the clock, so a fit is reproducible and
-    one that resumes from a checkpoint ends as an unbroken one does.
 
-    Attributes:
-        ledger: the state of every restart.
-        errands: draws their starts and judges them.
-        on_round: called with the pool after every round.
+class Scheduler:
+    """Steps the restarts of ``state`` in rounds. A search decides which run, and for how long.
+
+    What a round does depends only on the state, never on the clock. So a fit is reproducible, and
+    one that resumes from a checkpoint ends as an unbroken one does. Making a scheduler compiles
+    the fit's programs, so whatever can refuse the fit should come first.
+
+    Args:
+        options: those of the fit.
+        executor: takes the steps.
+        state: the restarts, which the scheduler changes.
+        few_run: whether most steps will be taken by a few of the restarts.
+        on_round: functions to call with the state after every round.
     """
 
-    def __init__(self, job: Job, executor: Executor) -> None:
-        self.job, self.executor = job, executor
-        self.on_round: list[Callable[[Pool], None]] = []
-        executor.open(job)
-        shapes = parameter_shapes(job.problem.model, job.problem.data)
-        memory.check_fits(4 * batches.size_of(shapes))
-        one = shapes_of(loop.begin, job.problem, job.method, job.rule, job.key, shapes)
-        memory.check_restarts(job.restarts, 2 * batches.size_of(one) + 16 * min(job.max_iter, SPAN))
-        self.ledger = Ledger(one, job.restarts)
-
-    def compile(self, *, thinning: bool = False) -> None:
-        """Build the programs. Whatever can refuse the fit should have its say before this.
-
-        ``thinning`` says that most steps will be taken by a few of the restarts.
-        """
-        size = self.executor.preferred_block()
-        self._compile(size, self.executor.narrowed(size, 4) if thinning else size)
+    def __init__(
+        self,
+        options: Options,
+        executor: Executor,
+        state: RestartState,
+        *,
+        few_run: bool = False,
+        on_round: Sequence[Callable[[RestartState], None]] = (),
+    ) -> None:
+        self.options = options
+        self._executor, self._state, self._on_round = executor, state, on_round
+        # Starts and assessments are computed once a restart, so their speed matters less.
+        self._effort = Effort.LEAST if executor.small else Effort.SOME
+        self._draws_starts = bool(options.problem.fixed) or not options.starts.complete
+        size = executor.preferred_slots()
+        self._compile(size, executor.fewer_slots(size, _FEW_SLOTS) if few_run else size)
 
     def finish(self) -> None:
-        """Run every restart to its end, re-seeding those that collapse."""
+        """Run every restart to its end, and re-seed those that collapse."""
         self.run()
-        while self.reseed():
+        while self.reseed_collapsed():
             self.run()
 
-    def run(self, evaluations: Any = np.inf) -> None:
-        """Run restarts until they end, or have spent ``evaluations`` E-steps (one for each)."""
+    def run(self, evaluations: float | np.ndarray = np.inf) -> None:
+        """Run restarts until each has ended, or has spent its number of ``evaluations``."""
+        state = self._state
         while True:
-            runs = self.ledger.runs
-            left = evaluations - runs.n_evaluations
-            index = np.flatnonzero((runs.status == RUNNING) & (left > 0))[:_RESTARTS_IN_FLIGHT]
+            left = evaluations - state.n_evaluations
+            index = np.flatnonzero((state.status == RUNNING) & (left > 0))[:_RESTARTS_IN_FLIGHT]
             if not len(index):
                 return
             # Short rounds drop ended restarts promptly; long ones spare the host's overhead.
-            repacks = len(self.blocks(index)) > 1 and self.job.rule.tol > 0
-            ticks = max(runs.n_iter[index].min() // 2, 16) if repacks else SPAN
-            affordable = max(_ROUND_BYTES // self.executor.data_bytes // len(index), 1)
-            self._round(index, int(np.min([ticks, SPAN, affordable, left[index].min()])))
+            repacks = len(index) > self._slots * self._executor.copies and self.options.rule.tol > 0
+            wanted = max(state.n_iter[index].min() // 2, _LEAST_STEPS) if repacks else MOST_STEPS
+            affordable = max(_ROUND_BYTES // self._executor.data_bytes // len(index), 1)
+            self._round(index, int(np.min([wanted, MOST_STEPS, affordable, left[index].min()])))
 
-    def reseed(self) -> bool:
-        """Give new starts to restarts that ended in a collapse. Says whether there were any."""
-        ledger = self.ledger
-        ended = ~np.isin(ledger.runs.status, [RUNNING, Status.PRUNED])
-        again = self._due_a_new_start(np.flatnonzero(ended))
-        ledger.n_reseeds[again] += 1
-        ledger.reset(again)
-        return len(again) > 0
+    def reseed_collapsed(self) -> bool:
+        """Give new starts to the restarts that ended in a collapse, and say if there were any."""
+        ended = ~np.isin(self._state.status, [RUNNING, Status.PRUNED])
+        collapsed = self._due_a_new_start(np.flatnonzero(ended))
+        self._state.reseed(collapsed)
+        return len(collapsed) > 0
+
+    def reseed_near_init(self, index: np.ndarray) -> None:
+        """Give new starts to the restarts ``index``, for which ``init`` is only a guide."""
+        self._state.reseed(index)
+        guided = bool(self.options.starts.common or self.options.starts.separate)
+        self._state.start(index, self._map(functools.partial(self._draw, guided=guided), index))
+
+    def assess(self, index: np.ndarray) -> Assessment:
+        """How the restarts ``index``, of which there is at least one, would be reported now."""
+        if len(changed := self._state.unassessed(index)):
+            self._state.keep_assessments(changed, self._map(self._assess, changed))
+        return self._state.assessments(index)
+
+    def in_groups(self, index: np.ndarray) -> list[np.ndarray]:
+        """The restarts ``index`` in the groups that `assess` takes in one call."""
+        return batches.cut(index, self._group_size)
+
+    def apply(
+        self, function: Callable[..., PyTree], index: np.ndarray, **static: Hashable
+    ) -> PyTree:
+        """``function(problem, key, params, **static)`` of the restarts ``index``, compiled.
+
+        The function takes and returns arrays with a leading axis of restarts.
+        """
+
+        def call(slots: np.ndarray) -> Call:
+            arguments = self.options.problem, self.options.key, self._state.runs(slots).params
+            return program(function, *arguments, effort=Effort.FULL, **static), arguments
+
+        return self._map(call, index)
 
     def result(self) -> Result:
-        """The result, with arrays still on the host."""
-        job, ledger, runs = self.job, self.ledger, self.ledger.runs
-        verdicts: Any = self.errands.verdicts(runs.number)
-        # What was never evaluated cannot have collapsed.
+        """The result of the restarts as they are now, with its arrays still on the host."""
+        state = self._state
+        runs: Any = state.runs(state.numbers)
+        assessments: Any = self.assess(state.numbers)
+        # A restart that was interrupted before its first E-step cannot have collapsed.
         unseen = runs.n_evaluations == 0
-        verdicts.status[unseen], verdicts.flaws[unseen] = runs.status[unseen], False
-        if not job.method.reports_likelihood:
-            scores = self.executor.score([b.load().params for b in self.blocks(runs.number)])
-            runs = runs._replace(log_likelihood=np.concatenate(scores)[: len(ledger)])
-        result = assemble(job, runs, verdicts, ledger.padded_history(), ledger.n_reseeds)
+        assessments.status[unseen], assessments.flaws[unseen] = runs.status[unseen], False
+        if not self.options.method.reports_likelihood:
+            blocks = self._blocks(state.numbers, self._slots)
+            found = self._executor.log_likelihoods([block.runs.params for block in blocks])
+            runs = runs._replace(log_likelihood=np.concatenate(found)[: len(state)])
+        result = assemble(self.options, runs, assessments, state.history(), state.n_reseeds)
         return result.replace(history=result.history[: int(result.n_iter) + 1])
 
-    def blocks(self, index: Any, *, careful: bool = False) -> list[Block]:
-        """The restarts ``index``, in blocks of one size, since each size costs a compilation."""
-        # Few restarts leave the shortcut, and those share no work that would reward a crowd.
-        size = self.executor.narrowed(self._lanes, 2) if careful else self._lanes
-        size *= self.executor.copies
-        return [Block(self.ledger, piece, size) for piece in batches.cut(index, size)]
+    def _round(self, index: np.ndarray, n_steps: int) -> None:
+        """Step the restarts ``index``, drawing starts first for those that lack one."""
+        state, executor = self._state, self._executor
+        if len(waiting := state.without_start(index)):
+            state.start(waiting, self._starts(waiting))
+        state.reserve(state.n_iter[index].max() + n_steps)
+        fast, stable = state.by_path(index)
+        blocks = self._blocks(fast, self._slots)
+        blocks += self._blocks(stable, executor.fewer_slots(self._slots, _STABLE_SLOTS))
+        try:
+            executor.advance(blocks, n_steps, state.record)
+        except jax.errors.JaxRuntimeError as error:
+            if self._slots == 1 or not memory.is_out_of_memory(error):
+                raise
+            self._compile(self._slots // 2, self._slots // 2)
+        if executor.has_fast_path:
+            # The stable program is slow and has to be compiled, so a collapse does not get it.
+            failed = state.take_fast_path_failures()
+            state.resume_on_stable_path(np.setdiff1d(failed, self._due_a_new_start(failed)))
+        for callback in self._on_round:
+            callback(state)
+
+    def _blocks(self, index: np.ndarray, slots: int) -> list[Block]:
+        """The restarts ``index`` in blocks with so many ``slots`` on each device."""
+        slots *= self._executor.copies
+        return [self._state.block(piece, slots) for piece in batches.cut(index, slots)]
 
     def _due_a_new_start(self, index: np.ndarray) -> np.ndarray:
         """Those of the ended restarts ``index`` that have collapsed and may begin anew."""
-        index = index[self.ledger.n_reseeds[index] < RESEEDS]
-        if self.job.starts.complete or not len(index):
+        index = index[self._state.n_reseeds[index] < MOST_RESEEDS]
+        if self.options.starts.complete or not len(index):
             return index[:0]
-        return index[self.errands.verdicts(index).status == Status.DEGENERATE]
+        return index[self.assess(index).status == Status.DEGENERATE]
 
-    def _round(self, index: np.ndarray, ticks: int) -> None:
-        ledger = self.ledger
-        if len(undrawn := index[~ledger.drawn[index]]):
-            ledger.place(undrawn, self.errands.starts(undrawn))
-        ledger.reserve(ledger.runs.n_iter[index].max() + ticks)
-        careful = ledger.careful[index]
-        try:
-            self.executor.advance(
-                self.blocks(index[~careful]) + self.blocks(index[careful], careful=True), ticks
-            )
-        except jax.errors.JaxRuntimeError as error:
-            if self._lanes == 1 or not memory.is_out_of_memory(error):
-                raise
-            self._compile(self._lanes // 2, self._lanes // 2)
-        if self.executor.problems[False] is not self.executor.problems[True]:
-            # The careful program is slow and has to be compiled, which a collapse is not worth.
-            failed = ledger.doubt_shortcut()
-            ledger.resume_carefully(np.setdiff1d(failed, self._due_a_new_start(failed)))
-        for callback in self.on_round:
-            callback(self)
+    def _starts(self, index: np.ndarray) -> Params:
+        if self._draws_starts:
+            return self._map(self._draw, index)
+        return self.options.starts.as_given(index, self._state.runs(index).params)
 
-    def _compile(self, size: int, lanes: int) -> None:
-        """Compile for ``size`` restarts an errand and ``lanes`` a device, or fewer to fit."""
-        # Starts and verdicts are computed once a restart, so their speed matters less.
-        effort = Effort.LEAST if self.executor.small else Effort.SOME
-        self.errands, self._lanes = Errands(self.job, self.ledger, size, effort), lanes
-        block, programs = self.blocks(np.zeros(1, np.int32))[0], []
-        for trace in (lambda: self.executor.main_program(block), *self.errands.programs()):
-            programs.append(trace())
-            threads.start(programs[-1].compile)  # Each compiles while the next is traced.
-        needed = max(compiled.working_memory for compiled in programs)
-        most = self.executor.agree(lambda: max(size * memory.block_budget() // max(needed, 1), 1))
-        if most < size:
-            self._compile(most, min(most, lanes))
+    def _draw(self, slots: np.ndarray, guided: bool = False) -> Call:
+        options, attempts = self.options, self._state.n_reseeds[slots]
+        arguments = options.problem, options.starts.at(slots), options.key, slots, attempts
+        return program(draw, *arguments, effort=self._effort, guided=guided), arguments
+
+    def _assess(self, slots: np.ndarray) -> Call:
+        arguments, reorder = (self.options.problem, self._state.runs(slots)), self.options.reorder
+        return program(judge, *arguments, effort=self._effort, reorder=reorder), arguments
+
+    def _map(self, call: Callable[[np.ndarray], Call], index: np.ndarray) -> PyTree:
+        """Run a program over the restarts ``index``, a group at a time, on the default device.
+
+        ``call`` takes the restart in each slot of a group, and gives the program and its arguments.
+        """
+        places = self.in_groups(np.arange(len(index)))
+
+        def prepare(place: np.ndarray) -> Call:
+            return call(np.resize(index[place], self._group_size).astype(np.int32))
+
+        def run(place: np.ndarray) -> None:
+            batches.scatter(outputs, place, compiled(*prepare(place)[1]))
+
+        compiled = prepare(places[0])[0]
+        outputs = batches.zeros(batches.entry_shapes(compiled.outputs), len(index))
+        threads.perform([functools.partial(run, p) for p in places], compiled.self_contained)
+        return outputs
+
+    def _compile(self, group_size: int, slots: int) -> None:
+        """Compile for groups and blocks of these sizes, or for smaller ones that fit in memory.
+
+        Starts are drawn and restarts assessed in groups. Steps are taken in blocks.
+        """
+        self._group_size, self._slots = group_size, slots
+        group = np.zeros(group_size, np.int32)
+        block = self._blocks(group[:1], slots)[0]._replace(stable=False)
+        programs = [self._executor.step_program(block)]
+        threads.start(programs[0].compile)  # Each program compiles while the next is traced.
+        for call in [self._draw, self._assess] if self._draws_starts else [self._assess]:
+            programs.append(call(group)[0])
+            threads.start(programs[-1].compile)
+        needed = max(max(compiled.working_memory for compiled in programs), 1)
+        most = self._executor.agree(lambda: max(group_size * memory.block_budget() // needed, 1))
+        if most < group_size:
+            self._compile(most, min(most, slots))
         else:
             memory.check_fits(needed)

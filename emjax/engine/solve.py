@@ -1,31 +1,34 @@
-"""Fitting as a pure function."""
-
-from typing import Any
+"""Fitting as pure functions, which work under ``jit``, ``vmap`` and ``grad``."""
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from emjax.core import parameters
 from emjax.core.method import Method
 from emjax.core.model import Model
+from emjax.core.optimize.implicit import with_derivative
 from emjax.core.problem import Problem, make_problem, make_problem_at
 from emjax.core.result import Result
-from emjax.core.types import Params
+from emjax.core.types import DataLike, KeyLike, Params, PyTree, Scalar
 from emjax.engine import loop
 from emjax.engine.finalize import assemble, judge
-from emjax.engine.implicit import differentiable
-from emjax.engine.options import Job, read_job
+from emjax.engine.options import Options, read_job
 from emjax.engine.starts import draw
+
+# A method that reports no likelihood may maximise something else. Its point is taken for the
+# likelihood's own only if it is within this many nats.
+_SAME_POINT = 0.1
 
 
 def solve(
     model: Model,
-    data: Any,
+    data: DataLike,
     *,
-    key: Any = 0,
+    key: KeyLike = 0,
     restarts: int | None = None,
-    init: Any = None,
-    fixed: Any = None,
+    init: Params | str = None,
+    fixed: Params = None,
     method: Method | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -33,16 +36,42 @@ def solve(
 ) -> Result:
     """`fit` as a pure function, for use under ``jit``, ``vmap`` and ``grad``.
 
-    The arguments are those of `fit`, with ``restarts`` and ``max_iter`` static. Having no host to
-    turn to, it always takes the numerically safe path, marks a collapsed restart instead of
-    re-seeding it, and reports through ``status`` alone. Histories have ``max_iter + 1`` entries.
+    It cannot turn to the host between iterations. So it always takes the numerically stable path,
+    runs a fixed number of restarts, marks a collapsed restart instead of re-seeding it, and reports
+    through ``status`` alone.
 
     The result's ``params``, ``log_likelihood`` and ``objective`` have the derivatives of the exact
     fixed point, with respect to the data, its weights, ``fixed`` and the arrays in the model. They
     leave out unidentified directions, and are NaN unless the fit converged. ``history`` and
     ``restarts`` count as constants. To differentiate the iterations themselves, scan over `step`.
+
+    Args:
+        model: what to fit.
+        data: as for `fit`, but not a `Stream`.
+        key: an int or a JAX key.
+        restarts: how many starts. It must be static.
+        init: parameters to start from, or the name of a way to draw them, as for `fit`.
+        fixed: parameters to keep at the given values. A NaN entry stays free.
+        method: how steps are chained.
+        tol: the threshold of ``stop``.
+        max_iter: the most iterations of a restart. It must be static.
+        stop: ``"likelihood"``, ``"params"`` or ``"q"``, as for `fit`.
+
+    Returns:
+        A `Result`, whose histories have ``max_iter + 1`` entries.
+
+    Example:
+        >>> import emjax as em
+        >>> import jax
+        >>> import numpy as np
+        >>> model = em.Mixture(em.Poisson(), 2)
+        >>> start = {"weights": [0.5, 0.5], "rate": [1.0, 10.0]}
+        >>> samples = np.array([[0, 1, 2, 30, 32], [1, 2, 3, 40, 44]])
+        >>> fits = jax.vmap(lambda x: em.solve(model, x, init=start, max_iter=50))(samples)
+        >>> fits.params["rate"][..., 0].round().tolist()
+        [[1.0, 31.0], [2.0, 42.0]]
     """
-    job = read_job(
+    options = read_job(
         *make_problem(model, data, fixed),
         key=key,
         restarts=restarts,
@@ -52,32 +81,83 @@ def solve(
         max_iter=max_iter,
         stop=stop,
     )
-    return _solve(job.replace(model=None)).replace(model=job.model)
+    return _solve(options.replace(model=None)).replace(model=options.model)
 
 
 @jax.jit
-def _solve(job: Job) -> Result:
+def _solve(options: Options) -> Result:
     # The iterations are never differentiated, so nothing of them is stored.
-    return differentiable(job.problem, lax.stop_gradient(_iterate(lax.stop_gradient(job))))
+    return _differentiable(options.problem, lax.stop_gradient(_iterate(lax.stop_gradient(options))))
 
 
-def _iterate(job: Job) -> Result:
-    problem, options = job.problem, (job.method, job.rule, job.key)
-    index, never = jnp.arange(job.restarts, dtype=jnp.int32), jnp.zeros(job.restarts, jnp.int32)
-    starts = draw(problem, job.starts, job.key, index, never)
-    runs, history = loop.run_to_end(problem, *options, starts, span=job.max_iter + 1)
-    if not job.method.reports_likelihood:
+def _iterate(options: Options) -> Result:
+    problem, constants = options.problem, (options.method, options.rule, options.key)
+    index, attempts = (
+        jnp.arange(options.restarts, dtype=jnp.int32),
+        jnp.zeros(options.restarts, jnp.int32),
+    )
+    starts = draw(problem, options.starts, options.key, index, attempts)
+    runs, history = loop.run_to_end(problem, *constants, starts, span=options.max_iter + 1)
+    if not options.method.reports_likelihood:
         runs = runs._replace(log_likelihood=loop.log_likelihoods(problem, runs.params))
-    reached = jnp.arange(job.max_iter + 1) <= runs.n_iter[:, None]
+    reached = jnp.arange(options.max_iter + 1) <= runs.n_iter[:, None]
     history = jnp.where(reached, history, runs.objective[:, None])
-    return assemble(job, runs, judge(problem, runs, reorder=job.reorder), history, never)
+    return assemble(options, runs, judge(problem, runs, reorder=options.reorder), history, attempts)
 
 
-# One EM step, as a pure function.
+def _differentiable(problem: Problem, result: Result) -> Result:
+    """Give the best fit of ``result`` the derivatives of the exact fixed point of ``problem``."""
+
+    def local_objective(params: Params, at: Params) -> tuple[Scalar, PyTree]:
+        if problem.model.monotone:
+            log_likelihood = problem.e_step(params)[1]
+            objective = log_likelihood + problem.log_prior(params)
+            return objective, (log_likelihood, objective)
+        # This M-step maximises something that the objective leaves out, so only Q knows of it.
+        stats, log_likelihood = problem.e_step(at)
+        return problem.q(params, stats), (log_likelihood, log_likelihood + problem.log_prior(at))
+
+    distance = jnp.inf if result.method.reports_likelihood else _SAME_POINT
+    params, (log_likelihood, objective) = with_derivative(
+        local_objective,
+        parameters.padding_to_zero(result.params, problem.model.constraints),
+        (result.log_likelihood, result.objective),
+        problem.model.constraints,
+        problem.fixed,
+        polish=jnp.where(result.converged, distance, -1.0),
+    )
+    return result.replace(
+        fixed=problem.fixed or None,
+        params=parameters.padding_to_nan(params, problem.model.constraints),
+        log_likelihood=log_likelihood,
+        objective=objective,
+        n_observations=problem.n_observations(),
+    )
 
 
-def step(model: Model, params: Params, data: Any, *, fixed: Any = None) -> Params:
-    """One textbook EM step from ``params``: an E-step, then an M-step with ``fixed`` held."""
+def step(model: Model, params: Params, data: DataLike, *, fixed: Params = None) -> Params:
+    """Take one textbook EM step: an E-step at ``params``, then an M-step.
+
+    Args:
+        model: whose steps to take.
+        params: where to step from.
+        data: as for `fit`, but not a `Stream`.
+        fixed: parameters to keep at the given values. A NaN entry stays free.
+
+    Returns:
+        The parameters that maximise Q( · | params), plus the log prior if there is one.
+
+    Example:
+        >>> import emjax as em
+        >>> model = em.Mixture(em.Poisson(), 2)
+        >>> params = {"weights": [0.5, 0.5], "rate": [1.0, 20.0]}
+        >>> em.step(model, params, [0, 1, 2, 30, 32])["rate"].round().tolist()
+        [[1.0], [31.0]]
+
+    References:
+        Dempster, Laird and Rubin (1977). Maximum likelihood from incomplete data via the EM
+        algorithm. Journal of the Royal Statistical Society B 39.
+    """
     return _step(*make_problem_at(model, params, data, fixed))
 
 

@@ -15,7 +15,7 @@ from emjax.core.problem import Problem
 from emjax.core.protocols import supported
 from emjax.core.types import Array, Fixed, Key, Params
 
-# More than there can be restarts, so that one number names a restart and its attempt.
+# Restart i draws its attempt a from the key folded with i + a × this, which exceeds any i.
 _STRIDE = 2**24
 
 
@@ -35,7 +35,7 @@ class Starts(Module):
     complete: bool
 
     @classmethod
-    def read(cls, problem: Problem, init: Any) -> "Starts":
+    def read(cls, problem: Problem, init: Params | str) -> "Starts":
         """Validate ``init`` for ``problem``."""
         model = problem.model
         if isinstance(init, str) and init not in model.strategies:
@@ -63,7 +63,7 @@ class Starts(Module):
         """How many restarts ``init`` provides for, if it says."""
         return next((len(values) for values in self.separate.values()), None)
 
-    def at(self, index: Any) -> "Starts":
+    def at(self, index: np.ndarray) -> "Starts":
         """The starts of the restarts ``index``."""
         return self.replace(separate={name: v[index] for name, v in self.separate.items()})
 
@@ -120,7 +120,7 @@ def _zero_probabilities(given: Fixed, constraints: Constraints) -> Fixed:
     }
 
 
-def _covers(name: str, *sources: dict[str, Any]) -> bool:
+def _covers(name: str, *sources: Fixed) -> bool:
     """Whether the first source that has ``name`` gives all of its entries."""
     value = next((source[name] for source in sources if name in source), np.nan)
     return numerics.is_traced(value) or not np.isnan(np.asarray(value)).any()

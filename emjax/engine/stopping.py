@@ -17,7 +17,7 @@ from emjax.core.problem import Problem
 from emjax.core.types import Array, Params, PyTree, Scalar
 
 
-class Move(NamedTuple):
+class Iteration(NamedTuple):
     """One iteration, as a stopping rule sees it. ``noise`` is the objective's error in nats."""
 
     before: Params
@@ -36,17 +36,25 @@ class Rule(Module):
     tol: Array
     max_iter: Array
 
-    def begin(self, objective: Scalar, n_iter: Array) -> PyTree:
-        """What the rule remembers of a restart that it starts to watch here."""
+    def init(self, objective: Scalar, n_iter: Array) -> PyTree:
+        """The rule's state for a restart with this ``objective`` after ``n_iter`` iterations."""
         return ()
 
-    def watch(self, problem: Problem, memory: PyTree, move: Move) -> tuple[PyTree, Array]:
-        """The new memory, and whether the restart has converged."""
+    def update(self, problem: Problem, memory: PyTree, step: Iteration) -> tuple[PyTree, Array]:
+        """The rule's new state, and whether the restart has converged."""
         raise NotImplementedError
 
 
 class Window(NamedTuple):
-    """Where the open window began, and what the one before it showed."""
+    """The state of `RemainingGain`.
+
+    Attributes:
+        objective: where the current window began.
+        n_iter: when it began.
+        last_gain: the gain over the window before.
+        last_length: the iterations in that window.
+        last_passed: whether that window predicted a remaining gain under ``tol``.
+    """
 
     objective: Scalar
     n_iter: Array
@@ -60,24 +68,27 @@ class RemainingGain(Rule):
 
     default_tol = 1e-4
 
-    def begin(self, objective: Scalar, n_iter: Array) -> Window:
+    def init(self, objective: Scalar, n_iter: Array) -> Window:
         zero = jnp.zeros_like(objective)
         return Window(objective, n_iter, zero, zero + 1, jnp.array(False))
 
-    def watch(self, problem: Problem, memory: Window, move: Move) -> tuple[Window, Array]:
-        gain = jnp.abs(move.objective - memory.objective)
-        length = (move.n_iter - memory.n_iter).astype(gain.dtype)
-        audible = gain > 2 * move.noise
+    def update(self, problem: Problem, memory: Window, step: Iteration) -> tuple[Window, Array]:
+        gain = jnp.abs(step.objective - memory.objective)
+        length = (step.n_iter - memory.n_iter).astype(gain.dtype)
+        above_noise = gain > 2 * step.noise
         # A window stays open until its gain can be told from noise, or it is long enough to say
         # that there is none.
-        closes = length >= jnp.where(audible, move.n_iter // 8, jnp.maximum(move.n_iter // 4, 4))
+        closes = length >= jnp.where(
+            above_noise, step.n_iter // 8, jnp.maximum(step.n_iter // 4, 4)
+        )
+        # The rate is the ratio of the two windows' gains an iteration, for a window of this length.
         slowing = numerics.divide(gain * memory.last_length, memory.last_gain * length, jnp.inf)
         rate = slowing ** (2 * length / (length + memory.last_length))
         passed = gain < self.tol * (1 - rate)
         # Two windows must agree, since fast modes die out first and hide the slow ones.
-        converged = closes & (~audible | (passed & memory.last_passed))
-        converged |= _distance(move.before, move.after) == 0
-        closed = Window(move.objective, move.n_iter, gain, length, passed)
+        converged = closes & (~above_noise | (passed & memory.last_passed))
+        converged |= _distance(step.before, step.after) == 0
+        closed = Window(step.objective, step.n_iter, gain, length, passed)
         return numerics.select(closes, closed, memory), converged
 
 
@@ -86,10 +97,10 @@ class ParameterChange(Rule):
 
     default_tol = 1e-6
 
-    def watch(self, problem: Problem, memory: PyTree, move: Move) -> tuple[PyTree, Array]:
-        size = _distance(move.after, jax.tree.map(jnp.zeros_like, move.after))
+    def update(self, problem: Problem, memory: PyTree, step: Iteration) -> tuple[PyTree, Array]:
+        size = _distance(step.after, jax.tree.map(jnp.zeros_like, step.after))
         floor = 2 * numerics.epsilon() * size
-        return memory, _distance(move.before, move.after) < jnp.maximum(self.tol, floor)
+        return memory, _distance(step.before, step.after) < jnp.maximum(self.tol, floor)
 
 
 class GainInQ(Rule):
@@ -101,10 +112,10 @@ class GainInQ(Rule):
     default_tol = 1e-7
     extra_evaluations = 1
 
-    def watch(self, problem: Problem, memory: PyTree, move: Move) -> tuple[PyTree, Array]:
-        stats, _ = problem.e_step(move.before)
-        gain = problem.q(move.after, stats) - problem.q(move.before, stats)
-        return memory, jnp.abs(gain) < jnp.maximum(self.tol, move.noise)
+    def update(self, problem: Problem, memory: PyTree, step: Iteration) -> tuple[PyTree, Array]:
+        stats, _ = problem.e_step(step.before)
+        gain = problem.q(step.after, stats) - problem.q(step.before, stats)
+        return memory, jnp.abs(gain) < jnp.maximum(self.tol, step.noise)
 
 
 RULES: dict[str, type[Rule]] = {

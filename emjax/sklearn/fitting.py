@@ -19,7 +19,7 @@ from emjax.core.problem import Problem
 from emjax.core.status import Status
 from emjax.core.types import Array, Params, PyTree, Scalar
 from emjax.engine.fit import fit
-from emjax.engine.stopping import Move, Rule
+from emjax.engine.stopping import Iteration, Rule
 from emjax.methods.em import EM
 
 _STARTS = {"k-means++": "kmeans++", "random_from_data": "random"}
@@ -30,12 +30,12 @@ class _LastGain(Rule):
 
     default_tol = 1e-3
 
-    def begin(self, objective: Scalar, n_iter: Array) -> PyTree:
+    def init(self, objective: Scalar, n_iter: Array) -> PyTree:
         return objective, jnp.array(False)
 
-    def watch(self, problem: Problem, memory: PyTree, move: Move) -> tuple[PyTree, Array]:
+    def update(self, problem: Problem, memory: PyTree, step: Iteration) -> tuple[PyTree, Array]:
         objective, was_small = memory
-        return (move.objective, jnp.abs(move.objective - objective) < self.tol), was_small
+        return (step.objective, jnp.abs(step.objective - objective) < self.tol), was_small
 
 
 def read(estimator: Any, values: Any) -> np.ndarray:

@@ -9,10 +9,10 @@ import pytest
 import emjax as em
 from emjax.core.problem import make_problem
 from emjax.engine import loop
-from emjax.engine.executors.local import Executor, variants
+from emjax.engine.executors.local import Placement, on_fast_path
 from emjax.engine.finalize import judge
 from emjax.engine.options import read_job
-from emjax.engine.scheduler import Pool
+from emjax.engine.scheduler import new_state
 from emjax.engine.starts import draw
 from tests.contract.test_models import CASES
 
@@ -30,19 +30,19 @@ BUILT_IN = [
 def test_a_float32_fit_lowers_for_cuda_and_tpu(case, monkeypatch):
     with jax.enable_x64(True):
         data = case.load()
-    job = read_job(*make_problem(case.model, data, case.fixed), restarts=2, method=em.EM())
+    options = read_job(*make_problem(case.model, data, case.fixed), restarts=2, method=em.EM())
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
     def fit(problem, fast):
-        index, options = np.arange(2, dtype=np.int32), (job.method, job.rule, job.key)
-        starts = draw(problem, job.starts, job.key, index, 0 * index)
-        runs = jax.vmap(lambda start: loop.begin(problem, *options, start))(starts)
+        index, constants = np.arange(2, dtype=np.int32), (options.method, options.rule, options.key)
+        starts = draw(problem, options.starts, options.key, index, 0 * index)
+        runs = jax.vmap(lambda start: loop.new_run(problem, *constants, start))(starts)
         for variant in [problem] if fast is None else [fast, problem]:
-            runs, _ = loop.advance(variant, *options, runs, 3, span=4)
+            runs, _ = loop.advance(variant, *constants, runs, 3, span=4)
         return jax.tree.leaves(judge(problem, runs, reorder=True))
 
-    fast = variants(job.problem)[False]
-    arguments = job.problem, None if fast is job.problem else fast
+    fast = on_fast_path(options.problem)
+    arguments = options.problem, None if fast is options.problem else fast
     text = jax.jit(fit).trace(*arguments).lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert "callback" not in text
     assert not re.search(r"[<x]f64>", text)
@@ -52,9 +52,9 @@ def test_a_float32_fit_lowers_for_cuda_and_tpu(case, monkeypatch):
 
 @pytest.mark.parametrize("model", [em.StateSpace(2), em.FactorAnalysis(2)], ids=repr)
 def test_starts_give_lapack_no_batch_which_could_deadlock(model):
-    job = read_job(*make_problem(model, em.datasets.load("attitude")))
+    options = read_job(*make_problem(model, em.datasets.load("attitude")))
     index = np.arange(23, dtype=np.int32)
-    text = jax.jit(draw).lower(job.problem, job.starts, job.key, index, index).as_text()
+    text = jax.jit(draw).lower(options.problem, options.starts, options.key, index, index).as_text()
     calls = re.findall(r"custom_call @lapack.*", text)
     assert calls
     assert not any("<23x" in call for call in calls)
@@ -63,11 +63,10 @@ def test_starts_give_lapack_no_batch_which_could_deadlock(model):
 def test_working_memory_does_not_grow_with_the_rows():
     def working_memory(n):
         x = np.random.default_rng(0).normal(size=(n, 2))
-        posed = make_problem(em.Mixture(em.Gaussian(), 4), x)
-        job = read_job(*posed, restarts=8, method=em.EM())
-        pool = Pool(job, Executor(*posed))
-        pool.compile()
-        return pool.executor.main_program(pool.blocks(np.arange(8))[0]).working_memory
+        placement = Placement(*make_problem(em.Mixture(em.Gaussian(), 4), x))
+        options = read_job(placement.model, placement.problem, restarts=8, method=em.EM())
+        block = new_state(options).block(np.arange(4), 4)
+        return placement.executor(options).step_program(block).working_memory
 
     # The responsibilities alone would take 4 restarts × 4 components × 4 bytes a row.
     assert working_memory(2**18) < 1.1 * working_memory(2**15) < 2**15 * 64

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 import emjax as em
 from emjax.engine.executors import placement
-from emjax.engine.executors.local import Executor
+from emjax.engine.executors.local import Placement
 from tests.user_models import LINKAGE_COUNTS, Linkage, TwoPoissons
 
 FAITHFUL = em.datasets.load("faithful")[:271]  # A prime, so that no count divides it.
@@ -39,7 +39,7 @@ def compare(model, data, mesh, own=None, rtol=1e-9, **options):
     found = em.fit(model, data if own is None else own, mesh=mesh, **options)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            "emjax.engine.fit.place", lambda *a: Executor(*placement.make_problem(*a[:3]))
+            "emjax.engine.fit.place", lambda *a: Placement(*placement.make_problem(*a[:3]))
         )
         expected = em.fit(model, data, **options)
     np.testing.assert_allclose(found.restarts.history, expected.restarts.history, rtol=rtol)

@@ -59,8 +59,8 @@ def test_a_fit_killed_after_every_round_ends_as_an_unbroken_one(tmp_path, monkey
     expected = em.fit(MODEL, x, restarts=32, search=search)
     assert expected.restarts.n_reseeds.any() or em.Status.PRUNED in expected.restarts.status
 
-    def write_and_die(self, pool):
-        self.write(pool)
+    def write_and_die(self, state):
+        self.write(state)
         raise Killed
 
     monkeypatch.setattr(checkpoint.Checkpoint, "__call__", write_and_die)
@@ -103,3 +103,23 @@ def test_a_file_of_another_kind_is_never_overwritten(tmp_path):
     assert (tmp_path / "notes").read_text() == "my notes"
     with pytest.raises(FileNotFoundError, match="folder"):
         em.fit(MODEL, FAITHFUL, checkpoint=tmp_path / "absent" / "fit")
+
+
+@pytest.mark.parametrize("search", [None, em.SplitMerge(2)], ids=repr)
+def test_a_state_of_another_release_resumes_from_its_parameters(tmp_path, monkeypatch, search):
+    call = {"model": MODEL, "data": FAITHFUL, "restarts": 32, "search": search}
+    reached = []
+
+    def write_and_die_later(self, state):
+        self.write(state)
+        reached.append(state.objective)
+        if len(reached) == 2:
+            raise Killed
+
+    with monkeypatch.context() as patch, pytest.raises(Killed):  # noqa: PT012
+        patch.setattr(checkpoint.Checkpoint, "__call__", write_and_die_later)
+        patch.setattr(checkpoint, "_STATE_VERSION", -1)
+        em.fit(**call, checkpoint=tmp_path / "fit")
+    result = em.fit(**call, checkpoint=tmp_path / "fit")
+    assert result.converged
+    assert (result.restarts.objective > np.max(reached, axis=0) - 1e-3).all()

@@ -64,7 +64,7 @@ def test_the_default_rule_outlasts_slow_convergence(precision, method):
 def test_a_restart_depends_only_on_the_key_and_its_number(x64, monkeypatch):
     options = {"key": 3, "method": em.EM()}
     many = em.fit(MIXTURE, FAITHFUL, restarts=32, **options).restarts
-    monkeypatch.setattr(Executor, "preferred_block", lambda self: 3)
+    monkeypatch.setattr(Executor, "preferred_slots", lambda self: 3)
     few = em.fit(MIXTURE, FAITHFUL, restarts=7, **options | {"key": jax.random.key(3)}).restarts
     np.testing.assert_allclose(few.params["mean"], many.params["mean"][:7], rtol=1e-9)
     np.testing.assert_array_equal(few.n_iter, many.n_iter[:7])
@@ -86,9 +86,9 @@ def test_a_second_fit_compiles_nothing():
 def test_ended_restarts_leave_the_batch(monkeypatch):
     sizes, advance = [], Executor.advance
 
-    def spy(self, blocks, ticks):
+    def spy(self, blocks, n_steps, report):
         sizes.append(sum(len(block.restarts) for block in blocks))
-        advance(self, blocks, ticks)
+        advance(self, blocks, n_steps, report)
 
     monkeypatch.setattr(Executor, "advance", spy)
     em.fit(MIXTURE, FAITHFUL, method=em.EM())
@@ -125,8 +125,8 @@ def test_the_iteration_limit_warns_once():
 def test_ctrl_c_returns_the_best_so_far(monkeypatch):
     advance = Executor.advance
 
-    def interrupted(self, blocks, ticks):
-        advance(self, blocks, 3)
+    def interrupted(self, blocks, n_steps, report):
+        advance(self, blocks, 3, report)
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Executor, "advance", interrupted)
@@ -161,11 +161,11 @@ def test_print_tells_what_happened():
 def test_blocks_shrink_to_the_memory(monkeypatch):
     sizes, advance = [], Executor.advance
 
-    def scarce(self, blocks, ticks):
-        sizes.append(blocks[0].size)
-        if blocks[0].size > 2:
+    def scarce(self, blocks, n_steps, report):
+        sizes.append(len(blocks[0].runs.status))
+        if len(blocks[0].runs.status) > 2:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        advance(self, blocks, ticks)
+        advance(self, blocks, n_steps, report)
 
     expected = em.fit(Linkage(), LINKAGE_COUNTS, method=em.EM())
     monkeypatch.setattr(Executor, "advance", scarce)

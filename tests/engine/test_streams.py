@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import emjax as em
-from emjax.engine.executors import parts, reader
+from emjax.engine.executors import pieces, reader
 from emjax.engine.executors.placement import place
 from emjax.methods.default import default_method
 from tests.compilations import compilations
@@ -17,8 +17,8 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 @pytest.fixture(autouse=True)
-def _small_slabs(monkeypatch):
-    monkeypatch.setattr(reader, "SLAB_BYTES", 64 * 24)
+def _small_batches(monkeypatch):
+    monkeypatch.setattr(reader, "BATCH_BYTES", 64 * 24)
 
 
 def stream(array, *cuts):
@@ -68,7 +68,7 @@ def test_a_memmap_streams_by_itself(tmp_path, monkeypatch):
 
 def test_a_long_stream_starts_from_a_sample_and_ends_exactly(monkeypatch):
     expected = em.fit(MODEL, FAITHFUL, restarts=4)
-    monkeypatch.setattr(parts, "_SAMPLE_ROWS", 50)
+    monkeypatch.setattr(pieces, "_SAMPLE_ROWS", 50)
     ordered = FAITHFUL[np.argsort(FAITHFUL[:, 0])]
     assert_same(em.fit(MODEL, stream(ordered, 100), restarts=4), expected, rtol=1e-6)
 

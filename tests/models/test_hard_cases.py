@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from sklearn.datasets import load_iris, load_wine
 
 import emjax as em
-from emjax.engine.state import Ledger
+from emjax.engine.state import RestartState
 
 FAITHFUL = em.datasets.load("faithful")
 WHOLE = np.round(FAITHFUL * [100, 1])
@@ -215,9 +215,11 @@ def test_a_collapsed_or_empty_start_is_marked_and_loses(precision):
 
 
 def test_a_collapse_on_the_shortcut_is_seeded_anew_without_the_careful_program(monkeypatch):
-    resumed, resume = [], Ledger.resume_carefully
+    resumed, resume = [], RestartState.resume_on_stable_path
     monkeypatch.setattr(
-        Ledger, "resume_carefully", lambda self, index: resumed.extend(index) or resume(self, index)
+        RestartState,
+        "resume_on_stable_path",
+        lambda self, index: resumed.extend(index) or resume(self, index),
     )
     x = load_wine().data
     result = em.fit(em.Mixture(em.Gaussian(), 3), x)

@@ -1,108 +1,58 @@
-"""Steps blocks of restarts on one device. Subclasses spread the work or stream the data."""
+"""Fits on one device. Subclasses spread the work over a mesh, or stream the data."""
 
 import functools
-import hashlib
 import threading
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 
-from emjax.core.method import Method
+from emjax.core.io.codec import hash_arrays
 from emjax.core.model import Model, parameter_shapes
 from emjax.core.problem import Problem
 from emjax.core.types import Params, PyTree
 from emjax.engine import loop, threads
 from emjax.engine.batches import size_of, to_host
 from emjax.engine.compilation import Effort, Program, program
-from emjax.engine.loop import Run
-from emjax.engine.options import Job
-from emjax.engine.state import Block
+from emjax.engine.options import Options
+from emjax.engine.state import Block, Steps
 
 T = TypeVar("T")
 
-#: The most steps in one call.
-SPAN = 256
+#: The most steps in one call of the compiled loop.
+MOST_STEPS = 256
 # A call cannot be interrupted, so it should be short.
 _CALL_SECONDS = 0.25
+# With less data than this, the overhead of an operation outweighs its arithmetic.
+_SMALL_BYTES = 2**14
 # With less data than this over all restarts, a fit takes a hundredth of the time of compiling it.
-_TRIFLE_BYTES = 2**19
+_TINY_BYTES = 2**19
 
 
-class Executor:
-    """Where the E-steps of a fit happen.
+class Placement:
+    """Where the data of a fit is. This class has all of it on one device.
 
     Attributes:
         model: the bound model.
-        problem: what starts are drawn from and restarts are judged on. It holds all the data, or
-            a sample where no one place has it all.
+        problem: what starts are drawn from and restarts are assessed on. It holds all the data, or
+            a sample where no one device has it all.
         data_bytes: the size of all the prepared data.
-        copies: over how many devices a block is spread.
+        copies: over how many devices a block of restarts is spread.
+        writes_files: false in all but the first of several processes.
     """
 
     copies = 1
+    writes_files = True
 
     def __init__(self, model: Model, problem: Problem) -> None:
         self.model, self.problem = model, problem
         self.data_bytes = size_of(problem.data)
-        self._stop = threading.Event()
 
-    def open(self, job: Job) -> None:
-        """Get ready to run ``job``, or refuse it."""
-        self.job = job
-        self.method: Method = job.method
-        self.problems = variants(self.problem)
-
-    @property
-    def small(self) -> bool:
-        """Whether the data is so small that overheads outweigh the arithmetic."""
-        return self.data_bytes < 2**14
-
-    def preferred_block(self) -> int:
-        """How many restarts share a call on each device, memory aside.
-
-        A block costs the same until its slowest restart ends, so on a CPU it is only as large as
-        it takes to hide the overhead of an operation. An accelerator wants all that it can get.
-        """
-        restarts = -(-self.job.restarts // self.copies)
-        if jax.default_backend() != "cpu":
-            return min(restarts, 1024)
-        # The more parameters a restart has, the fewer restarts fill a matrix product.
-        size = sum(
-            leaf.size for leaf in jax.tree.leaves(parameter_shapes(self.model, self.problem.data))
-        )
-        most = 128 if self.small else 16 if size <= 150 else 8 if size <= 1000 else 4
-        return min(most, -(-restarts // (2 if self.copies == 1 else 1)))
-
-    def narrowed(self, size: int, most: int) -> int:
-        """``size`` for when few restarts run: at ``most`` so many, if idle lanes cost time."""
-        return size if self.small or jax.default_backend() != "cpu" else min(size, most)
-
-    def main_program(self, block: Block) -> Program:
-        """The program that takes most of the time and memory of stepping ``block``."""
-        arguments = self._arguments(block, block.load(), 1)
-        effort = Effort.SOME if self.small else Effort.FULL
-        if self.small and self.data_bytes * self.job.restarts < _TRIFLE_BYTES:
-            effort = Effort.LITTLE
-        return program(loop.advance, *arguments, effort=effort, span=SPAN)
-
-    def advance(self, blocks: list[Block], ticks: int) -> None:
-        """Step each block ``ticks`` times, or until its restarts have ended."""
-        kinds = {block.careful: block for block in blocks}
-        programs = {careful: self.main_program(block) for careful, block in kinds.items()}
-        tasks: list[Callable[[], None]] = [
-            functools.partial(self._advance, programs[block.careful], block, ticks)
-            for block in blocks
-        ]
-        together = self.copies == 1 and all(p.self_contained for p in programs.values())
-        self._stop.clear()
-        threads.perform(tasks, together, self._stop.set)
-
-    def score(self, params: list[Params]) -> list[np.ndarray]:
-        """The log-likelihoods of blocks of parameters."""
-        return [np.asarray(loop.log_likelihoods(self.problem, block)) for block in params]
+    def executor(self, options: Options) -> "Executor":
+        """What takes the steps of a fit with these options, or a ``ValueError`` if nothing can."""
+        return Executor(self, options, self.problem)
 
     def fingerprint(self) -> str:
         """A digest of all the data."""
@@ -112,36 +62,107 @@ class Executor:
         """What ``compute`` gives in the first process."""
         return compute()
 
-    @property
-    def leads(self) -> bool:
-        """Whether this is the process that writes files."""
-        return True
 
-    def _arguments(self, block: Block, runs: Run, ticks: int) -> tuple[Any, ...]:
-        problem, job = self.problems[block.careful], self.job
-        return problem, self.method, job.rule, job.key, runs, np.int32(ticks)
+class Executor:
+    """Takes the steps of blocks of restarts. It keeps nothing of any restart.
 
-    def _advance(self, stepper: Program, block: Block, ticks: int) -> None:
-        """How the steps are cut into calls depends on the clock, but changes no result."""
-        while ticks > 0 and block.running and not self._stop.is_set():
-            before, taken, started = block.load(), min(ticks, stepper.pace), time.monotonic()
-            block.store(before, *to_host(stepper(*self._arguments(block, before, taken))))
-            pace = _CALL_SECONDS * taken / (time.monotonic() - started + 1e-6)
-            stepper.pace = self.agree(functools.partial(int, min(max(pace, 1), SPAN)))
-            ticks -= taken
+    Args:
+        placement: where the data is.
+        options: those of the fit.
+        problem: the one that the loop runs, which holds or stands for all the data.
+
+    Attributes:
+        has_fast_path: whether the model has a `Model.shortcut`.
+        small: whether the data is so small that overheads outweigh the arithmetic.
+    """
+
+    def __init__(self, placement: Placement, options: Options, problem: Problem) -> None:
+        self.options, self.agree = options, placement.agree
+        self.copies, self.data_bytes = placement.copies, placement.data_bytes
+        self.small = self.data_bytes < _SMALL_BYTES
+        self.stable_problem, self.fast_problem = problem, on_fast_path(problem)
+        self.has_fast_path = self.fast_problem is not problem
+
+    def preferred_slots(self) -> int:
+        """How many restarts share a call on each device, memory aside.
+
+        A block costs the same until its slowest restart ends, so on a CPU it is only as large as
+        it takes to hide the overhead of an operation. An accelerator wants all that it can get.
+        """
+        restarts = -(-self.options.restarts // self.copies)
+        if jax.default_backend() != "cpu":
+            return min(restarts, 1024)
+        # The more parameters a restart has, the fewer restarts fill a matrix product.
+        problem = self.options.problem
+        shapes = parameter_shapes(problem.model, problem.data)
+        size = sum(leaf.size for leaf in jax.tree.leaves(shapes))
+        most = 128 if self.small else 16 if size <= 150 else 8 if size <= 1000 else 4
+        # One device gets at least two blocks, which then run on two cores.
+        return min(most, -(-restarts // (2 if self.copies == 1 else 1)))
+
+    def fewer_slots(self, slots: int, most: int) -> int:
+        """The slots of a block for when few restarts run: at ``most``, if idle ones cost time."""
+        return slots if self.small or jax.default_backend() != "cpu" else min(slots, most)
+
+    def step_program(self, block: Block) -> Program:
+        """The program that takes most of the time and memory of stepping ``block``."""
+        effort = Effort.SOME if self.small else Effort.FULL
+        if self.small and self.data_bytes * self.options.restarts < _TINY_BYTES:
+            effort = Effort.LITTLE
+        return program(loop.advance, *self._arguments(block, 1), effort=effort, span=MOST_STEPS)
+
+    def advance(self, blocks: list[Block], n_steps: int, report: Callable[[Steps], None]) -> None:
+        """Step each block ``n_steps`` times, or until its restarts have ended.
+
+        The steps go to ``report`` as they are taken, so that Ctrl-C loses only the latest few.
+        """
+        one_of_each = {block.stable: block for block in blocks}
+        programs = {stable: self.step_program(block) for stable, block in one_of_each.items()}
+        stop = threading.Event()
+
+        def advance_block(block: Block) -> None:
+            compiled, left = programs[block.stable], n_steps
+            # How the steps are cut into calls depends on the clock, but changes no result.
+            while left > 0 and is_running(block) and not stop.is_set():
+                taken, started = min(left, compiled.steps_per_call), time.monotonic()
+                runs, objectives = to_host(compiled(*self._arguments(block, taken)))
+                report(Steps(block.restarts, block.runs, runs, objectives))
+                pace = _CALL_SECONDS * taken / (time.monotonic() - started + 1e-6)
+                compiled.steps_per_call = self.agree(functools.partial(_whole_steps, pace))
+                block, left = block._replace(runs=runs), left - taken
+
+        tasks = [functools.partial(advance_block, block) for block in blocks]
+        together = all(p.self_contained for p in programs.values())
+        threads.perform(tasks, together, stop.set)
+
+    def log_likelihoods(self, params: list[Params]) -> list[np.ndarray]:
+        """The log-likelihoods of blocks of parameters."""
+        return [np.asarray(loop.log_likelihoods(self.stable_problem, block)) for block in params]
+
+    def _problem(self, block: Block) -> Problem:
+        return self.stable_problem if block.stable else self.fast_problem
+
+    def _arguments(self, block: Block, n_steps: int) -> tuple[PyTree, ...]:
+        options = self.options
+        constants = options.method, options.rule, options.key
+        return self._problem(block), *constants, block.runs, np.int32(n_steps)
 
 
-def variants(problem: Problem) -> dict[bool, Problem]:
-    """The problem for restarts that must be careful, and the one for the others."""
-    if (shortcut := problem.model.shortcut()) is None:
-        return {True: problem, False: problem}
-    return {True: problem, False: problem.replace(model=shortcut, on_shortcut=True)}
+def on_fast_path(problem: Problem) -> Problem:
+    """The problem with its model's `Model.shortcut`; ``problem`` itself if there is none."""
+    fast = problem.model.shortcut()
+    return problem if fast is None else problem.replace(model=fast, on_shortcut=True)
+
+
+def is_running(block: Block) -> bool:
+    """Whether any restart of the block has yet to end."""
+    return bool((block.runs.status[: len(block.restarts)] == loop.RUNNING).any())
 
 
 def digest(tree: PyTree) -> str:
     """A hash of the shapes and values of a pytree's arrays."""
-    hasher = hashlib.sha256()
-    for leaf in jax.tree.leaves(to_host(tree)):
-        hasher.update(f"{leaf.dtype}{leaf.shape}".encode())
-        hasher.update(np.ascontiguousarray(leaf).data)
-    return hasher.hexdigest()
+    return hash_arrays(jax.tree.leaves(to_host(tree)))
+
+
+def _whole_steps(pace: float) -> int:
+    return int(min(max(pace, 1), MOST_STEPS))

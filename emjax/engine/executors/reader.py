@@ -1,4 +1,4 @@
-"""Turns a stream's batches into prepared slabs of one shape, read ahead of the device."""
+"""Turns a stream's batches into prepared batches of one shape, which are read ahead of time."""
 
 import collections
 import concurrent.futures
@@ -15,50 +15,52 @@ from emjax.core.errors import DataError, one_data_warning
 from emjax.core.model import Model
 from emjax.core.types import Array, PyTree
 from emjax.engine import batches, threads
-from emjax.engine.executors import parts
+from emjax.engine.executors import pieces
 from emjax.engine.executors.local import digest
-from emjax.engine.executors.parts import Inventory
+from emjax.engine.executors.pieces import PiecesSummary
 
 T = TypeVar("T")
 
 #: About how much data the device gets at once.
-SLAB_BYTES = 2**24
+BATCH_BYTES = 2**24
 _MOST_AHEAD = 4
 
 
-def slab_rows(row_bytes: int) -> int:
-    """How many rows of this size make a slab: a power of two, so that shapes recur."""
-    return 2 ** max((SLAB_BYTES // row_bytes).bit_length() - 1, 0)
+def batch_rows(row_bytes: int) -> int:
+    """How many rows of this size the device gets at once: a power of two, so that shapes recur."""
+    return 2 ** max((BATCH_BYTES // row_bytes).bit_length() - 1, 0)
 
 
 class Reader:
-    """A stream that has been passed over twice: to bind the model, and to take stock.
+    """A stream that has been read twice: to bind the model, and to count and sample its rows.
 
     Attributes:
         model: the bound model.
-        inventory: what the stream holds.
-        size: the rows in a slab.
+        summary: what the stream holds.
+        size: the rows in each batch that the device gets.
     """
 
     @one_data_warning()
     def __init__(self, model: Model, stream: Stream) -> None:
         self._stream = AlignedBatches(stream)
-        summary = _fold(self._each(model.summarize, together=True), parts.add_summaries)
-        self.model = model = parts.bind_to_all(model, [summary], lambda: next(iter(stream)))
+        model_summary = _fold(self._each(model.summarize, together=True), pieces.add_summaries)
+        self.model = model = pieces.bind_to_all(model, [model_summary], lambda: next(iter(stream)))
         random = np.random.default_rng(0)
-        pieces = self._each(self._prepare, together=True)
-        self.inventory = _fold((Inventory.of(model, p, random) for p in pieces), Inventory.plus)
-        enough = 2 ** (self.inventory.n_rows - 1).bit_length()
-        self.size = min(slab_rows(batches.size_of(self.inventory.like)), enough)
+        prepared = self._each(self._prepare, together=True)
+        self.summary = _fold(
+            (PiecesSummary.of(model, p, random) for p in prepared), PiecesSummary.followed_by
+        )
+        enough = 2 ** (self.summary.n_rows - 1).bit_length()
+        self.size = min(batch_rows(batches.size_of(self.summary.like)), enough)
 
-    def slabs(self) -> Iterator[tuple[PyTree, Array]]:
+    def device_batches(self) -> Iterator[tuple[PyTree, Array]]:
         """One pass: prepared data of ``size`` rows on the device, with which of them count."""
-        source = (to_device(parts.fill(piece, self.size)) for piece in self._pieces())
+        source = (to_device(pieces.fill(piece, self.size)) for piece in self._pieces())
         ahead = threads.start(lambda: next(source, None), role="read")
         try:
-            while (slab := ahead.result()) is not None:
+            while (device_batch := ahead.result()) is not None:
                 ahead = threads.start(lambda: next(source, None), role="read")
-                yield slab
+                yield device_batch
         finally:
             concurrent.futures.wait([ahead])
 
@@ -68,9 +70,9 @@ class Reader:
 
     def _pieces(self) -> Iterator[PyTree]:
         """The prepared rows on the host, cut anew into pieces of ``size`` and one remainder."""
-        model, like = self.model, self.inventory.like
+        model, like = self.model, self.summary.like
         waiting, held, seen = [], 0, 0
-        for piece in self._each(lambda batch: parts.conform(model, self._prepare(batch), like)):
+        for piece in self._each(lambda batch: pieces.conform(model, self._prepare(batch), like)):
             n, start = batches.length(piece), 0
             seen += n
             while start < n:
@@ -80,9 +82,9 @@ class Reader:
                 if held == self.size:
                     yield batches.join(waiting)
                     waiting, held = [], 0
-        if seen != self.inventory.n_rows:
+        if seen != self.summary.n_rows:
             raise DataError(
-                f"The stream gave {self.inventory.n_rows} rows in one pass and {seen} in another. "
+                f"The stream gave {self.summary.n_rows} rows in one pass and {seen} in another. "
                 "make_batches must return a fresh iterator over the same rows each time."
             )
         if waiting:
@@ -105,24 +107,24 @@ class Reader:
             if _is_empty(as_data(batch)):
                 continue
             if not together:
-                yield apply(number, _own(batch))
+                yield apply(number, _copied(batch))
                 continue
-            begun.append(threads.start(functools.partial(apply, number, _own(batch))))
+            begun.append(threads.start(functools.partial(apply, number, _copied(batch))))
             if len(begun) > min(threads.n_threads(), _MOST_AHEAD):
                 yield begun.popleft().result()
         yield from (future.result() for future in begun)
 
 
 def _is_empty(data: Data) -> bool:
-    """A filter may well leave a batch with no rows that count."""
+    """Whether a batch has no rows that count, as a filter in the stream may well leave it."""
     no_rows = hasattr(data.values, "__len__") and not len(data.values)
     return no_rows or (data.weights is not None and not np.any(data.weights))
 
 
-def _own(batch: Any) -> Any:
-    """A batch that stays as it is when the stream refills its buffer for the next."""
+def _copied(batch: Any) -> Any:
+    """Copy a batch, since the stream may refill the same buffer for its next one."""
     if isinstance(batch, Data):
-        return batch.replace(**{name: _own(value) for name, value in vars(batch).items()})
+        return batch.replace(**{name: _copied(value) for name, value in vars(batch).items()})
     return batch.copy() if type(batch) is np.ndarray else batch
 
 

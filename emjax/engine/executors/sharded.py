@@ -4,11 +4,13 @@ The loop is the same as on one device. Its arguments are sharded, and XLA adds t
 """
 
 import functools
+import pickle
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from emjax.core.errors import DataError
@@ -16,16 +18,16 @@ from emjax.core.method import Method
 from emjax.core.model import Model
 from emjax.core.numerics import moments
 from emjax.core.problem import Problem, make_problem
-from emjax.core.types import Array, Params, PyTree, Scalar, Stats
+from emjax.core.types import Array, DataLike, Params, PyTree, Scalar, Stats
 from emjax.engine import batches, loop
 from emjax.engine.batches import to_host
 from emjax.engine.compilation import Program, program
-from emjax.engine.executors import parts, processes
-from emjax.engine.executors.local import SPAN, Executor, digest, variants
-from emjax.engine.executors.parts import Excerpt, Inventory, Part
+from emjax.engine.executors import pieces
+from emjax.engine.executors.local import MOST_STEPS, Executor, Placement, digest
+from emjax.engine.executors.pieces import PartProblem, PiecesSummary, SubsampleProblem
 from emjax.engine.loop import Run
-from emjax.engine.options import Job
-from emjax.engine.state import Block
+from emjax.engine.options import Options
+from emjax.engine.state import Block, Steps
 from emjax.engine.stopping import Rule
 
 T = TypeVar("T")
@@ -33,7 +35,7 @@ T = TypeVar("T")
 AXES = ("restarts", "data")
 
 
-class Summed(Excerpt):
+class ShardedProblem(SubsampleProblem):
     """An additive problem whose E-step runs on each shard by itself, and adds their statistics.
 
     Attributes:
@@ -46,15 +48,15 @@ class Summed(Excerpt):
 
     def e_step(self, params: Params, **options: Any) -> tuple[Stats, Scalar]:
         def of_shard(data: Any, counted: Array) -> tuple[Stats, Scalar]:
-            return Part(self.model, data, self.fixed, counted).e_step(params, **options)
+            return PartProblem(self.model, data, self.fixed, counted).e_step(params, **options)
 
         return moments.add_up(jax.vmap(of_shard)(self.shards, self.counted))
 
 
-class Sharded(Executor):
-    """Runs a fit on a mesh. Each process brings the rows of its own places on the data axis."""
+class MeshPlacement(Placement):
+    """Data on a mesh. Each process brings the rows of its own places on the data axis."""
 
-    def __init__(self, model: Model, data: Any, fixed: Any, mesh: Mesh) -> None:
+    def __init__(self, model: Model, data: DataLike, fixed: Params, mesh: Mesh) -> None:
         self.mesh = mesh = _read_mesh(mesh)
         self.copies, self._shards = mesh.devices.shape
         # The places on the data axis of each process; those with the same hold the same rows.
@@ -74,36 +76,22 @@ class Sharded(Executor):
             super().__init__(*self._each(lambda: make_problem(model, data, fixed), keep=True)[0])
             self._piece = self.problem.data
         else:
-            bound = parts.bind_to_all(
+            bound = pieces.bind_to_all(
                 model, self._each(lambda: model.summarize(data)), lambda: data
             )
             self._piece = self._each(lambda: bound.prepare(data), keep=True)[0]
-            super().__init__(bound, self._inventory(bound).excerpt(bound, fixed))
+            super().__init__(bound, self._summarise(bound).subsample(bound, fixed))
             self.data_bytes = self._shards * self._rows * batches.size_of(self._like)
+        self.writes_files = not self._several or jax.process_index() == 0
         if self._several:
-            self.fingerprint()
+            self.fingerprint()  # Refuses processes that should hold the same rows, and do not.
 
-    def open(self, job: Job) -> None:
-        super().open(job)
-        key = jax.random.key_data(job.key)
-        self._constants = self._replicate((job.method, job.rule, key))
-        self.problems = variants(self._spread(job.method))
-
-    def main_program(self, block: Block) -> Program:
-        static: dict[str, Any] = {"mesh": self.mesh, "generator": jax.random.key_impl(self.job.key)}
-        return program(_advance, *self._arguments(block, block.load(), 1), **static)
-
-    def advance(self, blocks: list[Block], ticks: int) -> None:
-        for block in blocks:  # Collectives must come in one order, so there are no threads.
-            super().advance([block], ticks)
-
-    def score(self, params: list[Params]) -> list[np.ndarray]:
-        score = jax.jit(loop.log_likelihoods, out_shardings=self._sharding())
-        return [np.asarray(score(self.problems[True], self._replicate(block))) for block in params]
+    def executor(self, options: Options) -> Executor:
+        return MeshExecutor(self, options, self._spread(options.method))
 
     def fingerprint(self) -> str:
         own = digest(self._piece)
-        digests = processes.from_each(lambda: own) if self._several else [own]
+        digests = _from_each_process(lambda: own) if self._several else [own]
         if len(set(zip(self._places, digests, strict=True))) > len(set(self._places)):
             raise DataError(
                 'Processes at the same place on the axis "data" of mesh passed different rows. '
@@ -114,38 +102,29 @@ class Sharded(Executor):
     def agree(self, compute: Callable[[], T]) -> T:
         if not self._several:
             return compute()
-        first: Any = processes.from_each(lambda: compute() if self.leads else None)[0]
+        first: Any = _from_each_process(lambda: compute() if self.writes_files else None)[0]
         return first
 
-    @property
-    def leads(self) -> bool:
-        return not self._several or jax.process_index() == 0
-
-    def _arguments(self, block: Block, runs: Run, ticks: int) -> tuple[Any, ...]:
-        runs = self._put(runs, PartitionSpec("restarts"))
-        return (
-            self.problems[block.careful],
-            *self._constants,
-            runs,
-            self._replicate(np.int32(ticks)),
-        )
-
     def _each(self, compute: Callable[[], T], *, keep: bool = False) -> list[T]:
-        """What ``compute`` gives for each set of rows, or with ``keep`` just for this process's."""
+        """Call ``compute`` in every process, so that an error in one is raised in all.
+
+        Returns its value for each distinct set of rows. With ``keep``, no value is sent, and the
+        list holds only this process's own.
+        """
         if not self._several:
             return [compute()]
         if keep:
             kept: list[T] = []
-            processes.from_each(lambda: kept.append(compute()))
+            _from_each_process(lambda: kept.append(compute()))
             return kept
-        by_place = dict(zip(self._places, processes.from_each(compute), strict=True))
+        by_place = dict(zip(self._places, _from_each_process(compute), strict=True))
         return [by_place[place] for place in sorted(by_place)]
 
-    def _inventory(self, model: Model) -> Inventory:
-        """Take stock of all the rows, and settle on one shape for the shards."""
+    def _summarise(self, model: Model) -> PiecesSummary:
+        """Count and sample all the rows. Also sets `_rows` and `_like`, the shape of a shard."""
         piece, random = to_host(self._piece), np.random.default_rng(self._own[0])
-        each = self._each(lambda: Inventory.of(model, piece, random).thinned())
-        whole = functools.reduce(Inventory.plus, each)
+        each = self._each(lambda: PiecesSummary.of(model, piece, random).thinned())
+        whole = functools.reduce(PiecesSummary.followed_by, each)
         sizes = zip(each, sorted(set(self._places)), strict=True)
         self._rows = max(-(-own.n_rows // len(places)) for own, places in sizes)
         self._like = whole.like
@@ -155,55 +134,87 @@ class Sharded(Executor):
         """The problem that the loop runs, with its arrays on the mesh."""
         model, problem = self.model, self.problem
         if self._shards == 1:
-            return self._replicate(problem)
-        excerpt = self._inventory(model).excerpt(model, problem.fixed)
-        piece = parts.conform(model, to_host(self._piece), self._like)
-        filled, counted = parts.fill(piece, len(self._own) * self._rows)
+            return self.replicate(problem)
+        subsample = self._summarise(model).subsample(model, problem.fixed)
+        piece = pieces.conform(model, to_host(self._piece), self._like)
+        filled, counted = pieces.fill(piece, len(self._own) * self._rows)
         if model.additive and not (method.needs_rows or method.by_batches or model.sampled):
             shards = jax.tree.map(
                 lambda a: a.reshape(-1, self._rows, *a.shape[1:]), (filled, counted)
             )
-            sample = self._replicate((excerpt.model, excerpt.data, excerpt.fixed, excerpt.total))
-            return Summed(*sample, *self._shard(shards))
+            sample = self.replicate(
+                (subsample.model, subsample.data, subsample.fixed, subsample.total)
+            )
+            return ShardedProblem(*sample, *self._shard(shards))
         # Otherwise the model's own code runs on the sharded rows.
         if (weighted := model.reweight(filled, counted)) is not None:
             data = self._shard(weighted)
         elif all(self._each(counted.all)):
             data = self._shard(filled)
         else:  # Without weights no row can be added, and uneven shards cannot be stored.
-            data = self._replicate(batches.join(self._each(lambda: piece)))
-        return self._replicate(Problem(problem.model, None, problem.fixed)).replace(data=data)
+            data = self.replicate(batches.join(self._each(lambda: piece)))
+        return self.replicate(Problem(problem.model, None, problem.fixed)).replace(data=data)
 
     def _sharding(self, *axes: str) -> NamedSharding:
         return NamedSharding(self.mesh, PartitionSpec(*axes))
 
-    def _put(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
+    def put(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
         """Host arrays that every process has whole, laid out on the mesh."""
         sharding = self._sharding(*spec)
         return jax.tree.map(
             lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), to_host(tree)
         )
 
-    def _replicate(self, tree: PyTree) -> PyTree:
-        return self._put(tree, PartitionSpec())
+    def replicate(self, tree: PyTree) -> PyTree:
+        """Host arrays that every process has, copied to every device."""
+        return self.put(tree, PartitionSpec())
 
     def _shard(self, tree: PyTree) -> PyTree:
         """This process's rows as its part of arrays that are sharded along "data"."""
 
         def shard(local: np.ndarray) -> Array:
             size = len(local) // len(self._own)
-            pieces = dict(zip(self._own, np.split(local, len(self._own)), strict=True))
+            by_place = dict(zip(self._own, np.split(local, len(self._own)), strict=True))
             shape = (size * self._shards, *local.shape[1:])
             return jax.make_array_from_callback(
                 shape,
                 self._sharding("data"),
-                lambda index: pieces[cast(Any, index)[0].start // size],
+                lambda index: by_place[cast(Any, index)[0].start // size],
             )
 
         return jax.tree.map(shard, tree)
 
 
-def _read_mesh(mesh: Any) -> Mesh:
+class MeshExecutor(Executor):
+    """Steps blocks of restarts that are spread along the mesh's axis "restarts"."""
+
+    def __init__(self, placement: MeshPlacement, options: Options, problem: Problem) -> None:
+        super().__init__(placement, options, problem)
+        self._placement = placement
+        key = jax.random.key_data(options.key)
+        self._constants = placement.replicate((options.method, options.rule, key))
+
+    def step_program(self, block: Block) -> Program:
+        mesh, generator = self._placement.mesh, jax.random.key_impl(self.options.key)
+        return program(_advance, *self._arguments(block, 1), mesh=mesh, generator=generator)
+
+    def advance(self, blocks: list[Block], n_steps: int, report: Callable[[Steps], None]) -> None:
+        for block in blocks:  # Devices must communicate in one order, so blocks take turns.
+            super().advance([block], n_steps, report)
+
+    def log_likelihoods(self, params: list[Params]) -> list[np.ndarray]:
+        everywhere = NamedSharding(self._placement.mesh, PartitionSpec())
+        compute = jax.jit(loop.log_likelihoods, out_shardings=everywhere)
+        blocks = map(self._placement.replicate, params)
+        return [np.asarray(compute(self.stable_problem, block)) for block in blocks]
+
+    def _arguments(self, block: Block, n_steps: int) -> tuple[PyTree, ...]:
+        runs = self._placement.put(block.runs, PartitionSpec("restarts"))
+        count = self._placement.replicate(np.int32(n_steps))
+        return self._problem(block), *self._constants, runs, count
+
+
+def _read_mesh(mesh: object) -> Mesh:
     """The user's mesh with both axes, in order, and with sharding left to the compiler."""
     if not isinstance(mesh, Mesh) or not set(mesh.axis_names) <= set(AXES):
         found = getattr(mesh, "axis_names", mesh)
@@ -224,15 +235,38 @@ def _advance(
     rule: Rule,
     key: Array,
     runs: Run,
-    ticks: Array,
+    n_steps: Array,
     *,
     mesh: Mesh,
-    generator: Any,
+    generator: str,
 ) -> tuple[Run, Array]:
     """`loop.advance`, with a result that every process can read."""
     key = jax.random.wrap_key_data(key, impl=generator)
-    result = loop.advance(problem, method, rule, key, runs, ticks, span=SPAN)
+    result = loop.advance(problem, method, rule, key, runs, n_steps, span=MOST_STEPS)
     spread = jax.lax.with_sharding_constraint(
         result, NamedSharding(mesh, PartitionSpec("restarts"))
     )
     return jax.lax.with_sharding_constraint(spread, NamedSharding(mesh, PartitionSpec()))
+
+
+def _from_each_process(compute: Callable[[], T]) -> list[T]:
+    """What ``compute`` gives in each process. If it raises in one, all raise, so none hangs.
+
+    Values travel pickled. They come only from the same program's other processes.
+    """
+    try:
+        outcome: tuple[T | None, Exception | None] = compute(), None
+    except (ValueError, TypeError, OSError) as error:
+        outcome = None, error
+    message = np.frombuffer(pickle.dumps(outcome), np.uint8)
+    lengths = multihost_utils.process_allgather(np.int32(len(message)))
+    # Each length of message costs a compilation, so lengths are powers of two.
+    padded = np.pad(message, (0, 2 ** int(lengths.max()).bit_length() - len(message)))
+    values = []
+    for process, received in enumerate(multihost_utils.process_allgather(padded)):
+        value, failure = pickle.loads(received.tobytes())
+        if failure is not None:
+            failure.add_note(f"This happened in process {process}.")
+            raise failure
+        values.append(value)
+    return values

@@ -1,4 +1,4 @@
-"""The plain search, which the others extend."""
+"""The default search, which the others extend, and what all of them need to know of restarts."""
 
 from typing import ClassVar
 
@@ -11,20 +11,23 @@ from emjax.core.problem import Problem
 from emjax.core.status import Status
 from emjax.engine.finalize import causes
 from emjax.engine.loop import RUNNING
-from emjax.engine.scheduler import RESEEDS, Pool
+from emjax.engine.scheduler import MOST_RESEEDS, Scheduler
+from emjax.engine.state import RestartState
 
 # A restart is taken to have at most this many times its recent gain still to come.
 _OPTIMISM = 3.0
 
 
 class Search(Module):
-    """Runs every restart to its end. Subclasses do better, and keep their state in the ledger.
+    """Runs every restart to its end, and adds more while the best optimum is in doubt.
+
+    A search keeps whatever it must remember in the state's ``notes``, so that a checkpoint has it.
 
     Attributes:
-        thinning: whether most steps are taken by a few of the restarts.
+        few_run: whether most steps are taken by a few of the restarts.
     """
 
-    thinning: ClassVar[bool] = False
+    few_run: ClassVar[bool] = False
 
     def default_restarts(self, problem: Problem) -> int:
         """How many starts to draw unless told."""
@@ -33,68 +36,68 @@ class Search(Module):
     def validate(self, model: Model) -> None:
         """Raise a ``ValueError`` that says what the model lacks."""
 
-    def run(self, pool: Pool) -> None:
-        """Bring every restart of ``pool`` to an end."""
-        ledger = pool.ledger
+    def run(self, scheduler: Scheduler, state: RestartState) -> None:
+        """Bring every restart to an end."""
         while True:
-            if "saddle" not in ledger.notes:  # Else a checkpoint was written during that trial.
-                pool.finish()
-            _leave_saddle(pool)
-            if len(ledger) >= pool.job.most_restarts or not _is_in_doubt(pool):
+            if "saddle" not in state.notes:  # If it is, a checkpoint was written during that trial.
+                scheduler.finish()
+            _leave_saddle(scheduler, state)
+            if len(state) >= scheduler.options.most_restarts or not _is_in_doubt(scheduler, state):
                 return
-            ledger.grow(2 * len(ledger))
+            state.grow(2 * len(state))
 
 
-def _is_in_doubt(pool: Pool) -> bool:
+def valid_objectives(scheduler: Scheduler, state: RestartState, index: np.ndarray) -> np.ndarray:
+    """The objectives of the restarts ``index``, or -inf for those that fail or are collapsing."""
+    status = scheduler.assess(index).status
+    failed = np.isin(status, [Status.DEGENERATE, Status.DECREASED, Status.NON_FINITE])
+    return np.where(failed, -np.inf, state.objective[index])
+
+
+def predicted_gain(state: RestartState, index: np.ndarray) -> np.ndarray:
+    """How much each of the restarts ``index`` may yet gain, by the later half of its history."""
+    objective = state.objective[index]
+    going = (state.status[index] == RUNNING) & np.isfinite(objective)
+    halfway = state.objective_at(index, (state.n_iter[index] + 1) // 2)
+    return _OPTIMISM * np.where(going, np.where(going, objective, 0) - halfway, 0)
+
+
+def _is_in_doubt(scheduler: Scheduler, state: RestartState) -> bool:
     """Whether the best restart converged, but alone or with two components that coincide."""
-    everyone = pool.ledger.runs.number
-    objectives, verdicts = soundness(pool, everyone), pool.errands.verdicts(everyone)
-    best, converged = objectives.argmax(), verdicts.status == Status.CONVERGED
+    objectives = valid_objectives(scheduler, state, state.numbers)
+    assessments = scheduler.assess(state.numbers)
+    best = objectives.argmax(axis=0, keepdims=True)
+    converged = assessments.status == Status.CONVERGED
     if not converged[best]:
         return False
-    agree = converged & (objectives >= objectives[best] - verdicts.resolution)
-    return agree.sum() < 2 or _may_be_saddle(pool, everyone[best, None])
+    agree = converged & (objectives >= objectives[best] - assessments.resolution)
+    return agree.sum() < 2 or _may_be_saddle(scheduler, best)
 
 
-def _may_be_saddle(pool: Pool, index: np.ndarray) -> bool:
+def _may_be_saddle(scheduler: Scheduler, index: np.ndarray) -> bool:
     """Whether the one restart in ``index`` converged with two components that coincide."""
-    verdict = pool.errands.verdicts(index)
-    flaws = dict(zip(causes(pool.job.problem), verdict.flaws[0], strict=True))
-    return bool(verdict.status[0] == Status.CONVERGED and flaws.get(COINCIDING))
+    assessment = scheduler.assess(index)
+    flaws = dict(zip(causes(scheduler.options.problem), assessment.flaws[0], strict=True))
+    return bool(assessment.status[0] == Status.CONVERGED and flaws.get(COINCIDING))
 
 
-def _leave_saddle(pool: Pool) -> None:
+def _leave_saddle(scheduler: Scheduler, state: RestartState) -> None:
     """Start the best restart anew while two of its components coincide, and keep the higher fit."""
-    ledger = pool.ledger
     while True:
-        if "saddle" not in ledger.notes:
-            objectives = soundness(pool, ledger.runs.number)
+        if not (resumed := "saddle" in state.notes):
+            objectives = valid_objectives(scheduler, state, state.numbers)
             best = objectives.argmax(axis=0, keepdims=True)
-            if ledger.n_reseeds[best] >= RESEEDS or not _may_be_saddle(pool, best):
+            if state.n_reseeds[best] >= MOST_RESEEDS or not _may_be_saddle(scheduler, best):
                 return
-            bar = objectives[best] + pool.errands.verdicts(best).resolution
-            ledger.notes["saddle"] = {"restart": best, "bar": bar, "before": ledger.snapshot()}
-            ledger.n_reseeds[best] += 1
-            ledger.place(best, pool.errands.other_starts(best))
-        note = ledger.notes["saddle"]
+            target = objectives[best] + scheduler.assess(best).resolution
+            state.mark()
+            state.notes["saddle"] = {"restart": best, "target": target}
+        best, target = (state.notes["saddle"][name] for name in ("restart", "target"))
         try:
-            pool.run()
-        finally:  # Also on Ctrl-C, which must leave the best fit so far.
-            if not soundness(pool, note["restart"]) > note["bar"]:
-                ledger.restore(note["restart"], note["before"])
-            del ledger.notes["saddle"]
-
-
-def soundness(pool: Pool, index: np.ndarray) -> np.ndarray:
-    """The objectives of the restarts ``index``, or -inf for those that fail or are collapsing."""
-    status = pool.errands.verdicts(index).status
-    failed = np.isin(status, [Status.DEGENERATE, Status.DECREASED, Status.NON_FINITE])
-    return np.where(failed, -np.inf, pool.ledger.runs.objective[index])
-
-
-def prospect(pool: Pool, index: np.ndarray) -> np.ndarray:
-    """How much each of the restarts ``index`` may yet gain, by the later half of its history."""
-    runs = pool.ledger.runs
-    going = (runs.status[index] == RUNNING) & np.isfinite(runs.objective[index])
-    earlier = pool.ledger.history[index, (runs.n_iter[index] + 1) // 2]
-    return _OPTIMISM * np.where(going, np.where(going, runs.objective[index], 0) - earlier, 0)
+            if not resumed:
+                scheduler.reseed_near_init(best)
+            scheduler.run()
+        finally:  # This runs on Ctrl-C too, which must leave the best fit so far.
+            if not valid_objectives(scheduler, state, best) > target:
+                state.roll_back(best)
+            del state.notes["saddle"]

@@ -13,15 +13,19 @@ from emjax.core.errors import DataError
 from emjax.core.model import Model
 from emjax.core.numerics import moments
 from emjax.core.problem import Problem, make_bound_problem
-from emjax.core.types import Array, Params, PyTree, Scalar, Stats
+from emjax.core.protocols import binds_by_summary
+from emjax.core.types import Array, Fixed, Params, PyTree, Scalar, Stats
 from emjax.engine import batches
 
 _SAMPLE_ROWS = 2**16
 _SAMPLE_BYTES = 2**24
 
 
-class Part(Problem):
-    """The problem of some of the rows, filled up to a set size with repeats that do not count.
+class PartProblem(Problem):
+    """The problem of some of the rows.
+
+    Every part of a fit has one size, so that one program serves them all. A part with fewer rows
+    is filled up with repeats that do not count.
 
     Attributes:
         counted: ``(n,)``, 1 for the real rows and 0 for the repeats.
@@ -33,7 +37,7 @@ class Part(Problem):
         if (weighted := self.model.reweight(self.data, self.counted)) is not None:
             return Problem(self.model, weighted, self.fixed).e_step(params, **options)
 
-        # Independent rows can be weighted from outside, one by one.
+        # This model takes no weights. Its rows are independent, so each gets an E-step of its own.
         def of_row(row: Any) -> tuple[Stats, Scalar]:
             return Problem(self.model, row, self.fixed).e_step(params, **options)
 
@@ -55,7 +59,7 @@ class Part(Problem):
         return numerics.einsum("n,n...->...", self.counted, values)
 
 
-class Excerpt(Problem):
+class SubsampleProblem(Problem):
     """A problem whose data is a sample that stands in for ``total`` observations."""
 
     total: Scalar
@@ -64,15 +68,16 @@ class Excerpt(Problem):
         return self.total
 
 
-class Inventory(NamedTuple):
-    """What is known of prepared pieces without keeping them.
+class PiecesSummary(NamedTuple):
+    """What is kept of the pieces of prepared data that have been read: their size and a sample.
 
     Attributes:
         n_rows: how many rows, or sequences, they have.
         n_observations: their sample size.
         like: the shapes of one row, wide enough for them all.
         sample: rows drawn evenly from all of them, in order, as pieces.
-        ranks: the random number that won each row of the sample its place.
+        ranks: a random number for each row of the sample. The sample consists of the rows with the
+            lowest numbers, which makes it uniform however many pieces follow.
     """
 
     n_rows: int
@@ -82,15 +87,15 @@ class Inventory(NamedTuple):
     ranks: np.ndarray
 
     @classmethod
-    def of(cls, model: Model, piece: PyTree, random: np.random.Generator) -> "Inventory":
-        """The inventory of one piece of prepared host data."""
+    def of(cls, model: Model, piece: PyTree, random: np.random.Generator) -> "PiecesSummary":
+        """The summary of one piece of prepared host data."""
         n, like = model.n_rows(piece), batches.entry_shapes(piece)
         return cls(n, float(model.n_observations(piece)), like, [piece], random.random(n))
 
-    def plus(self, other: "Inventory") -> "Inventory":
-        """The inventory of these pieces followed by others."""
+    def followed_by(self, other: "PiecesSummary") -> "PiecesSummary":
+        """The summary of these pieces followed by others."""
         other = other.below(self.ranks.max()) if len(self.ranks) >= self.size else other
-        both = Inventory(
+        both = PiecesSummary(
             self.n_rows + other.n_rows,
             self.n_observations + other.n_observations,
             _wide_enough(self.like, other.like),
@@ -105,20 +110,20 @@ class Inventory(NamedTuple):
         """How many rows the sample should have."""
         return min(_SAMPLE_ROWS, max(_SAMPLE_BYTES // batches.size_of(self.like), 1))
 
-    def thinned(self) -> "Inventory":
+    def thinned(self) -> "PiecesSummary":
         """With the sample cut down to its size, which keeps the rows of the lowest ranks."""
         if len(self.ranks) <= self.size:
             return self
         return self.below(np.partition(self.ranks, self.size - 1)[self.size - 1])
 
-    def below(self, rank: float) -> "Inventory":
+    def below(self, rank: float) -> "PiecesSummary":
         """With only the rows of the sample up to ``rank``."""
         kept = self.ranks <= rank
         masks = np.split(kept, np.cumsum([batches.length(piece) for piece in self.sample])[:-1])
         sample = [batches.gather(p, m) for p, m in zip(self.sample, masks, strict=True) if m.any()]
         return self._replace(sample=sample, ranks=self.ranks[kept])
 
-    def excerpt(self, model: Model, fixed: Any) -> Excerpt:
+    def subsample(self, model: Model, fixed: Fixed | None) -> SubsampleProblem:
         """The problem of the sample, weighted up to the whole where the model takes weights."""
         data = batches.join([conform(model, piece, self.like) for piece in self.thinned().sample])
         n = batches.length(data)
@@ -127,13 +132,15 @@ class Inventory(NamedTuple):
         problem = make_bound_problem(
             model, to_device(data if weighted is None else weighted), fixed
         )
-        return Excerpt(problem.model, problem.data, problem.fixed, to_device(self.n_observations))
+        return SubsampleProblem(
+            problem.model, problem.data, problem.fixed, to_device(self.n_observations)
+        )
 
 
 def bind_to_all(model: Model, summaries: Sequence[Stats], first: Callable[[], Any]) -> Model:
-    """``model`` bound to the pieces that have these ``summaries``, of which ``first`` gives one."""
-    if type(model).bind is not Model.bind:
-        return model.bind(first())  # It has no summary to add up, so one piece has to do.
+    """Bind ``model`` to all the pieces, given their ``summaries``. ``first`` reads one piece."""
+    if not binds_by_summary(model):
+        return model.bind(first())  # The model has no summary to add up, so one piece has to do.
     total = summaries[0]
     for summary in summaries[1:]:
         total = add_summaries(total, summary)
@@ -153,7 +160,7 @@ def add_summaries(a: Stats, b: Stats) -> Stats:
 
 
 def conform(model: Model, piece: PyTree, like: PyTree) -> PyTree:
-    """A piece of prepared host data with the structure and row shapes of ``like``."""
+    """Pad a piece of prepared host data to the structure and row shapes of ``like``."""
     piece = jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(piece))
     rows = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape), leaf.dtype), like)
     piece = model.widen(piece, rows)
@@ -174,7 +181,7 @@ def fill(piece: PyTree, size: int) -> tuple[PyTree, np.ndarray]:
 
 
 def _wide_enough(a: PyTree, b: PyTree) -> PyTree:
-    """Row shapes that hold the rows of both, which have missing cells if either has."""
+    """Shapes that hold the rows of both pieces, and allow missing cells if either does."""
 
     def is_rows(node: Any) -> bool:
         return isinstance(node, Rows)
