@@ -29,7 +29,13 @@ def drawn(ax):
 
 @functools.cache
 def faithful():
-    return em.fit(em.Mixture(em.Gaussian(), 2), FRAME, restarts=4, method=em.EM())
+    """Fit four restarts from given starts, which saves compiling the code that draws them."""
+    starts = {
+        "weights": np.full((4, 2), 0.5),
+        "mean": np.array([[[2, 55], [4, wait]] for wait in (65, 70, 80, 90)], float),
+        "cov": np.tile(np.diag([1.0, 100]), (4, 2, 1, 1)),
+    }
+    return em.fit(em.Mixture(em.Gaussian(), 2), FRAME, init=starts, method=em.EM())
 
 
 def result_with(model, data, **params):

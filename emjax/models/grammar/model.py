@@ -166,7 +166,7 @@ class PCFG(SequenceModel):
 
         Returns:
             One parse for each sentence, or None if it has no parse. A parse is ``(symbol, word)``
-                or ``(symbol, left parse, right parse)``.
+            or ``(symbol, left parse, right parse)``.
         """
         model = self._for_params(params)
         sentences = read_sentences(data)
@@ -326,7 +326,7 @@ def _chart(
 
     Returns:
         The log probability that each symbol generates each span. The axes are ``(width - 1,
-            symbol, slot, position of the span's first word)``.
+        symbol, slot, position of the span's first word)``.
     """
     b, t = packed.starts.shape
     codes = packed.steps.values.ravel()

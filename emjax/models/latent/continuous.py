@@ -258,7 +258,7 @@ class MonteCarlo(Continuous):
 
         Returns:
             The posterior as weighted points, each row's estimated log-likelihood ``(n,)``, and the
-                variance of that estimate ``(n,)``.
+            variance of that estimate ``(n,)``.
         """
         m, n = self.n_samples // _N_BLOCKS, len(rows.weights)
         n_used = jnp.clip(jnp.ceil(effort * _N_BLOCKS), 2, _N_BLOCKS)

@@ -220,7 +220,7 @@ class Latent(CovariateModel):
 
         Returns:
             For a discrete latent variable, the probabilities ``(n, k)``. For a continuous one, a
-                named tuple of ``mean (n, dim)`` and ``cov (n, dim, dim)``.
+            named tuple of ``mean (n, dim)`` and ``cov (n, dim, dim)``.
         """
         return _posterior(*read_arguments(self, params, data))
 
@@ -233,7 +233,7 @@ class Latent(CovariateModel):
 
         Returns:
             For a discrete latent variable, the most probable value ``(n,)``, or -1 for a row that
-                no value can produce. For a continuous one, the posterior mean ``(n, dim)``.
+            no value can produce. For a continuous one, the posterior mean ``(n, dim)``.
         """
         return self.latent.point_estimate(self.posterior(params, data))
 

@@ -175,7 +175,7 @@ class Tomography(Model):
 
         Returns:
             The expected counts, shaped like ``data`` if it is given, and else like the system's
-                output.
+            output.
         """
         image = read_shaped(params, {"image": self.shape})["image"]
         shape = self._counts_shape() if data is None else self._read_counts(data).shape

@@ -82,6 +82,7 @@ def test_forty_words_do_not_underflow():
     assert MODEL.log_likelihood(impossible, [[0] * 40]) == -np.inf
 
 
+@pytest.mark.slow
 def test_relearns_a_small_grammar():
     # S -> A B | A S, A -> a | b, B -> c
     binary = np.zeros((3, 3, 3))
