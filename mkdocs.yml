@@ -1,5 +1,10 @@
 site_name: emjax
 theme: readthedocs
+extra_css:
+  - api/reference.css
+exclude_docs: |
+  api/extension.py
+  __pycache__/
 nav:
   - index.md
   - Fitting:
@@ -33,11 +38,11 @@ nav:
       - sources.md
   - Reference:
       - api/fitting.md
-      - api/writing-a-model.md
       - api/models.md
       - api/families.md
       - api/methods-and-searches.md
       - api/analysis.md
+      - api/writing-a-model.md
       - api/errors-and-warnings.md
       - api/modules.md
 plugins:
@@ -46,9 +51,18 @@ plugins:
       handlers:
         python:
           options:
+            extensions:
+              - docs/api/extension.py
             show_root_heading: true
             show_source: false
             show_bases: false
+            show_labels: false
+            separate_signature: true
+            show_attribute_values: false
+            # A class shows only the members that its entry lists. Do not set inherited_members
+            # here: with no list, it shows every inherited member, even the private ones.
+            members: false
             merge_init_into_class: true
             docstring_options:
               warn_missing_types: false
+              returns_multiple_items: false
