@@ -12,29 +12,32 @@ from emjax.methods.quasi_newton import QuasiNewton
 from emjax.methods.square_root_bfgs import SquareRootBFGS
 from emjax.methods.squarem import SQUAREM
 
-# From this many numbers in the data, in all and for each parameter, E-steps outweigh the rest.
+# Data is large if it holds this many numbers, in all and for each parameter. The E-steps then cost
+# more than the rest of a step.
 _LARGE = 20_000
 _LARGE_PER_PARAMETER = 50
 
 
 def default_method(problem: Problem) -> Method:
-    """The monotone method that reaches an optimum of ``problem`` soonest.
+    """Choose the method that reaches an optimum of ``problem`` soonest.
 
-    Quasi-Newton needs the fewest E-steps, and SQUAREM the least work beside them, in compiling and
-    in each step. So the first is for large data and the second for the rest. Both crawl where
-    a variance goes to zero, so models that declare this have a method of their own.
+    `QuasiNewton` needs the fewest E-steps, so it suits large data. `SQUAREM` compiles faster and
+    does less work between E-steps, so it suits the rest. Both are slow where a variance goes to
+    zero, so a model that declares ``variances_may_vanish`` gets `SquareRootBFGS`.
     """
     model = problem.model
-    # Without declared constraints, an invalid point such as a negative weight may have a finite and
-    # higher likelihood. A gradient M-step would find it anyway, but a closed form never does.
-    unguarded = not model.constraints and has_closed_form(model)
-    if model.sampled or unguarded:
+    # If a model declares no constraints, an extrapolation may reach an invalid point, such as a
+    # negative weight, whose likelihood is finite and higher. A closed-form M-step never goes there,
+    # so plain EM is safe. A gradient M-step would go there anyway, and loses nothing by speed.
+    unsafe_to_extrapolate = not model.constraints and has_closed_form(model)
+    if model.sampled or unsafe_to_extrapolate:
         return EM()
     has_gradient = model.monotone and problem.q_is_at_hand
     if has_gradient and model.variances_may_vanish:
         return SquareRootBFGS()
     enough = max(_LARGE, _LARGE_PER_PARAMETER * _size(parameter_shapes(model, problem.data)))
-    return QuasiNewton() if has_gradient and _size(problem.data) >= enough else SQUAREM()
+    is_large = _size(problem.data) >= enough
+    return QuasiNewton() if has_gradient and is_large else SQUAREM()
 
 
 def _size(tree: PyTree) -> int:

@@ -1,7 +1,7 @@
 """Generalised EM."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,69 +12,107 @@ from emjax.core.errors import whole_number
 from emjax.core.method import Method, Report
 from emjax.core.optimize.ascent import STEPS, ascend, maximise
 from emjax.core.problem import Problem
-from emjax.core.types import Array, Key, Params, PyTree, Scalar
+from emjax.core.types import Array, Key, Params, Scalar
 from emjax.methods.common.needs import require_q
-from emjax.methods.common.optimizer import Audit, Walk, read_optimizer
+from emjax.methods.common.optimizer import Optimizer, OptimizerState, StallCheck, read_optimizer
+
+
+class GEMState(NamedTuple):
+    """The state of `GEM`. The last two fields serve only an optax optimiser.
+
+    Attributes:
+        params: the point to evaluate next.
+        scale: the share of its updates that the optimiser was using when the last M-step ended.
+        stall_check: tells whether small gains mean convergence.
+    """
+
+    params: Params
+    scale: Scalar
+    stall_check: StallCheck
 
 
 class GEM(Method):
-    """Generalised EM: each M-step raises Q by gradient steps, in place of the model's own.
+    """Generalised EM: each M-step raises Q by gradient steps, in place of the model's own M-step.
 
     Steps are in unconstrained coordinates, and one is taken only if it raises Q. So the objective
     never falls, whatever the learning rate.
 
     Args:
-        optimizer: any optax optimiser, which sees minus Q per observation and starts afresh in
-            each M-step. By default a quasi-Newton climb that has no learning rate.
+        optimizer: any optax optimiser. It minimises minus Q per observation, and starts afresh in
+            each M-step. The default is BFGS, which has no learning rate.
         steps: the most points that an M-step tries; 30 by default.
+
+    Example:
+        >>> import emjax as em
+        >>> model = em.Mixture(em.Gaussian(), 2)
+        >>> method = em.GEM(steps=5)
+        >>> result = em.fit(model, em.datasets.load("faithful"), method=method)
+        >>> round(float(result.log_likelihood))
+        -1130
+
+    References:
+        Dempster, Laird and Rubin (1977). Maximum likelihood from incomplete data via the EM
+        algorithm. Journal of the Royal Statistical Society, Series B.
     """
 
-    def __init__(self, optimizer: Any = None, steps: int | None = None) -> None:
+    def __init__(self, optimizer: Optimizer | None = None, steps: int | None = None) -> None:
         self.optimizer = read_optimizer(optimizer)
         self.steps = None if steps is None else whole_number("steps", steps)
 
     def validate(self, problem: Problem) -> None:
         require_q(self, problem)
 
-    def init(self, problem: Problem, params: Params, key: Key) -> PyTree:
-        return params, jnp.ones(()), Audit.begin()
+    def init(self, problem: Problem, params: Params, key: Key) -> GEMState:
+        return GEMState(params, jnp.ones(()), StallCheck.init())
 
-    def step(self, problem: Problem, state: PyTree) -> tuple[PyTree, Report]:
-        params, trust, audit = state
+    def step(self, problem: Problem, state: GEMState) -> tuple[GEMState, Report]:
+        params = state.params
         stats, log_likelihood = problem.e_step(params)
         objective = log_likelihood + problem.log_prior(params)
+        report = Report(params, log_likelihood, objective)
+        steps = self.steps or STEPS
 
         def q(new: Params) -> Scalar:
             return problem.q(new, stats)
 
         if self.optimizer is None:
-            constraints, steps = problem.model.constraints, self.steps or STEPS
-            new = ascend(q, params, constraints, problem.fixed, steps=steps)
-            return (new, trust, audit), Report(params, log_likelihood, objective)
-        new, gain, trust = self._optimize(problem, q, params, trust)
-        audit, may_stop = audit.review(
-            gain,
-            problem.rounding(params, objective),
-            lambda: maximise(q, problem.reparameterise(params))[1].headroom,
-        )
-        return (new, trust, audit), Report(params, log_likelihood, objective, may_stop=may_stop)
+            new = ascend(q, params, problem.model.constraints, problem.fixed, steps=steps)
+            return state._replace(params=new), report
 
-    def _optimize(
-        self, problem: Problem, q: Callable[[Params], Scalar], params: Params, trust: Scalar
-    ) -> tuple[Params, Scalar, Scalar]:
-        """The optimiser's M-step, its gain in Q, and how far its updates are now trusted."""
-        chart, optimizer = problem.reparameterise(params), self.optimizer
+        def measure_remaining_gain() -> Scalar:
+            _, found = maximise(q, problem.reparameterise(params))
+            return found.headroom
 
-        def height(vector: Array) -> Scalar:
-            return q(chart.params(vector))
+        new, gain, scale = _optax_m_step(self.optimizer, steps, problem, q, state)
+        rounding = problem.rounding(params, objective)
+        stall_check, may_stop = state.stall_check.update(gain, rounding, measure_remaining_gain)
+        return GEMState(new, scale, stall_check), report._replace(may_stop=may_stop)
 
-        def attempt(carry: tuple[Walk, Array], turn: None) -> tuple[tuple[Walk, Array], Scalar]:
-            walk, trial = carry
-            walk, _ = walk.judge(optimizer, trial, *jax.value_and_grad(height)(trial))
-            return walk.propose(optimizer, height, problem.n_observations()), walk.value
 
-        walk = Walk.begin(optimizer, chart.size, trust)
-        turns = 1 + (self.steps or STEPS)
-        (walk, _), values = lax.scan(attempt, (walk, walk.vector), length=turns)
-        new = numerics.select(walk.vector.any(), chart.params(walk.vector), params)
-        return new, values[-1] - values[0], walk.trust
+def _optax_m_step(
+    optimizer: Optimizer,
+    steps: int,
+    problem: Problem,
+    q: Callable[[Params], Scalar],
+    state: GEMState,
+) -> tuple[Params, Scalar, Scalar]:
+    """Raise ``q``. Return the new parameters, the gain, and the final scale of the updates."""
+    coordinates = problem.reparameterise(state.params)
+
+    def q_at(vector: Array) -> Scalar:
+        return q(coordinates.params(vector))
+
+    def try_point(
+        carry: tuple[OptimizerState, Array], _: None
+    ) -> tuple[tuple[OptimizerState, Array], Scalar]:
+        ascent, trial = carry
+        value, gradient = jax.value_and_grad(q_at)(trial)
+        ascent, _accepted = ascent.accept_or_reject(optimizer, trial, value, gradient)
+        return ascent.propose(optimizer, q_at, problem.n_observations()), ascent.value
+
+    # The first point tried is the start itself.
+    ascent = OptimizerState.init(optimizer, coordinates.size, state.scale)
+    (ascent, _), values = lax.scan(try_point, (ascent, ascent.vector), length=1 + steps)
+    # If no step was taken, keep the parameters exactly: the coordinates would round them.
+    new = numerics.select(ascent.vector.any(), coordinates.params(ascent.vector), state.params)
+    return new, values[-1] - values[0], ascent.scale

@@ -7,11 +7,23 @@ from emjax.methods.common.needs import require_temperature
 
 
 class HardEM(Method):
-    """EM with the most probable value of the latent in place of its posterior.
+    """EM with the most probable value of the latent variable in place of its posterior.
 
-    This is Celeux and Govaert's classification EM on a mixture, and Viterbi training on an HMM.
-    It maximises log p(x, z | θ) over both z and θ, which ``objective`` and ``history`` hold,
-    and ends after finitely many steps. Where components overlap, its estimates are biased.
+    This is classification EM on a mixture, and Viterbi training on an HMM. It maximises
+    log p(x, z | θ) over both z and θ, and ``objective`` and ``history`` hold that value. It ends
+    after finitely many steps. Where components overlap, its estimates are biased.
+
+    Example:
+        >>> import emjax as em
+        >>> model = em.Mixture(em.Gaussian(), 2)
+        >>> method = em.HardEM()
+        >>> result = em.fit(model, em.datasets.load("faithful"), method=method)
+        >>> round(float(result.log_likelihood))
+        -1130
+
+    References:
+        Celeux and Govaert (1992). A classification EM algorithm for clustering and two stochastic
+        versions. Computational Statistics and Data Analysis.
     """
 
     reports_likelihood = False

@@ -13,15 +13,27 @@ from emjax.methods.common.subsets import Subsets, check_count
 
 
 class OrderedSubsets(Method):
-    """Hudson and Larkin's ordered subsets: a whole EM step on each subset of the rows in turn.
+    """Ordered-subsets EM: a whole EM step on each subset of the rows in turn.
 
     Subset j of S holds rows j, j + S, j + 2S and so on, which in tomography are evenly spaced
     views. An iteration is one pass, counted as one E-step, and the log-likelihood is evaluated
     after each. Early passes gain about as much as S steps of EM. Later ones settle on a cycle
-    short of the optimum, the further the fewer rows a subset has; `IncrementalEM` does converge.
+    short of the optimum, and smaller subsets end further from it. `IncrementalEM` does converge.
 
     Args:
-        n_subsets: S.
+        n_subsets: the number S of subsets.
+
+    Example:
+        >>> import emjax as em
+        >>> model = em.Mixture(em.Gaussian(), 2)
+        >>> method = em.OrderedSubsets(2)
+        >>> result = em.fit(model, em.datasets.load("faithful"), method=method)
+        >>> round(float(result.log_likelihood))
+        -1130
+
+    References:
+        Hudson and Larkin (1994). Accelerated image reconstruction using ordered subsets of
+        projection data. IEEE Transactions on Medical Imaging.
     """
 
     monotone = False
@@ -40,13 +52,15 @@ class OrderedSubsets(Method):
     def step(self, problem: Problem, params: Params) -> tuple[Params, Report]:
         subsets = Subsets(problem, self.n_subsets, staggered=False)
 
-        def visit(which: Array, params: Params) -> Params:
+        def step_on_subset(which: Array, params: Params) -> Params:
             def em_step(subset: Problem, share: Scalar) -> Params:
-                # Scaling up to all the rows keeps a prior in proportion.
-                return problem.m_step(params, moments.scale(subset.e_step(params)[0], 1 / share))
+                # The statistics are scaled up to all the rows, so that a prior keeps its weight.
+                stats, _ = subset.e_step(params)
+                return problem.m_step(params, moments.scale(stats, 1 / share))
 
             return subsets.apply(em_step, which)
 
         log_likelihood = problem.e_step(params)[1]
         report = Report(params, log_likelihood, log_likelihood + problem.log_prior(params))
-        return lax.fori_loop(jnp.int32(0), jnp.int32(self.n_subsets), visit, params), report
+        new = lax.fori_loop(jnp.int32(0), jnp.int32(self.n_subsets), step_on_subset, params)
+        return new, report

@@ -9,20 +9,30 @@ from jax import lax
 from emjax.core import numerics
 from emjax.core.errors import whole_number
 from emjax.core.types import Array, Scalar
-from emjax.methods.common.line_search import LineSearch, Station, dot
+from emjax.methods.common.line_search import Iterate, LineSearch, dot
 
 
 class Secant(NamedTuple):
-    """A move s, the falls y in the gradient and z in EM's step along it, and 1 / (s · y)."""
+    """One BFGS update, in the usual notation. The history stacks several, the newest first.
 
-    move: Array
-    gradient: Array
-    step: Array
-    weight: Scalar
+    Attributes:
+        s: the move from one iterate to the next.
+        y: the fall in the gradient over that move.
+        z: the fall in EM's step over that move, which is about A y.
+        rho: 1 / (s · y), or zero for an unused entry.
+    """
+
+    s: Array
+    y: Array
+    z: Array
+    rho: Scalar
 
 
 class QuasiNewton(LineSearch):
-    """Jamshidian and Jennrich's QN2, with limited memory.
+    """Accelerates EM by limited-memory BFGS that starts from EM's step (the paper's QN2).
+
+    It usually needs the fewest E-steps of all methods, and is the default on large data. The model
+    must define ``q``, which supplies the gradient.
 
     EM's step is about A g, where g is the gradient and A the inverse of the complete-data
     information. BFGS updates correct A towards the inverse of the observed information. A itself
@@ -30,35 +40,56 @@ class QuasiNewton(LineSearch):
 
     Args:
         order: how many of the latest updates are kept.
+
+    Example:
+        >>> import emjax as em
+        >>> model = em.Mixture(em.Gaussian(), 2)
+        >>> method = em.QuasiNewton()
+        >>> result = em.fit(model, em.datasets.load("faithful"), method=method)
+        >>> round(float(result.log_likelihood))
+        -1130
+
+    References:
+        Jamshidian and Jennrich (1997). Acceleration of the EM algorithm by using quasi-Newton
+        methods. Journal of the Royal Statistical Society, Series B.
     """
 
+    # The usual settings for BFGS, whose first trial is mostly good enough.
     first_length = 1.0
-    flatness = 0.9
+    slope_tolerance = 0.9
 
     def __init__(self, order: int = 10) -> None:
         self.order = whole_number("order", order)
 
-    def no_past(self, point: Array) -> Secant:
-        rows = jnp.zeros((min(self.order, 2 * len(point)), len(point)), point.dtype)
-        return Secant(rows, rows, rows, rows[:, 0])
+    def empty_history(self, point: Array) -> Secant:
+        zeros = jnp.zeros((min(self.order, 2 * len(point)), len(point)), point.dtype)
+        return Secant(zeros, zeros, zeros, zeros[:, 0])
 
-    def turn(self, past: Secant, before: Station, here: Station) -> tuple[Secant, Array]:
-        move, fall = here.point - before.point, before.gradient - here.gradient
-        curvature = dot(move, fall)
-        latest = Secant(move, fall, before.step - here.step, numerics.divide(1, curvature))
-        pushed = jax.tree.map(lambda new, old: jnp.concatenate([new[None], old[:-1]]), latest, past)
-        past = numerics.select(curvature > 0, pushed, past)
+    def next_direction(self, history: Secant, start: Iterate, end: Iterate) -> tuple[Secant, Array]:
+        s = end.point - start.point
+        y = start.gradient - end.gradient
+        curvature = dot(s, y)
+        newest = Secant(s, y, start.em_step - end.em_step, numerics.divide(1, curvature))
+        extended = jax.tree.map(
+            lambda new, old: jnp.concatenate([new[None], old[:-1]]), newest, history
+        )
+        # An update with the wrong curvature would make the matrix indefinite, so it is skipped.
+        history = numerics.select(curvature > 0, extended, history)
 
-        # The two loops of L-BFGS, with the first applied to g and to A g side by side.
-        def remove(carry: tuple[Array, Array], secant: Secant) -> tuple[tuple[Array, Array], Array]:
+        # The two-loop recursion of L-BFGS. Between its loops it needs A times the reduced gradient,
+        # so the first loop reduces g and A g side by side.
+        def first_loop(
+            carry: tuple[Array, Array], secant: Secant
+        ) -> tuple[tuple[Array, Array], Scalar]:
             gradient, step = carry
-            part = secant.weight * dot(secant.move, gradient)
-            return (gradient - part * secant.gradient, step - part * secant.step), part
+            alpha = secant.rho * dot(secant.s, gradient)
+            return (gradient - alpha * secant.y, step - alpha * secant.z), alpha
 
-        def restore(direction: Array, inputs: tuple[Secant, Array]) -> tuple[Array, None]:
-            secant, part = inputs
-            part -= secant.weight * dot(secant.gradient, direction)
-            return direction + part * secant.move, None
+        def second_loop(direction: Array, inputs: tuple[Secant, Scalar]) -> tuple[Array, None]:
+            secant, alpha = inputs
+            beta = secant.rho * dot(secant.y, direction)
+            return direction + (alpha - beta) * secant.s, None
 
-        (_, step), parts = lax.scan(remove, (here.gradient, here.step), past)
-        return past, lax.scan(restore, step, (past, parts), reverse=True)[0]
+        (_, step), alphas = lax.scan(first_loop, (end.gradient, end.em_step), history)
+        direction, _ = lax.scan(second_loop, step, (history, alphas), reverse=True)
+        return history, direction

@@ -1,7 +1,7 @@
-"""EM that revises only the plausible values of the latent."""
+"""EM that revises only the plausible values of the latent variable."""
 
 import numbers
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 from jax import lax
@@ -10,17 +10,18 @@ from emjax.core import numerics
 from emjax.core.errors import whole_number
 from emjax.core.method import Method, Report
 from emjax.core.problem import Problem
+from emjax.core.protocols import Enumerable
 from emjax.core.types import Array, Key, Params
 from emjax.methods.common.needs import require_enumerable
 
 
 class SparseEM(Method):
-    """Neal and Hinton's sparse EM.
+    """Sparse EM: most E-steps update only each row's plausible components.
 
-    A full E-step finds each row's plausible components. The sparse E-steps that follow share out
-    only the probability that these had, and leave that of the others frozen. Every step raises the
-    free energy, and a full one makes it the likelihood. An iteration is a full step and its sparse
-    ones.
+    A full E-step finds each row's plausible components. The sparse E-steps that follow redistribute
+    the probability among those components, and leave the others' probabilities unchanged. Every
+    step raises the free energy, which equals the log-likelihood after a full E-step. An iteration
+    is one full step and its sparse steps.
 
     The iterates are the published ones, but compiled code evaluates every component all the same,
     so a sparse step costs as much as a full one. The whole posterior is held in memory.
@@ -28,6 +29,18 @@ class SparseEM(Method):
     Args:
         threshold: the least posterior probability that counts as plausible.
         sparse_steps: how many sparse steps follow each full one.
+
+    Example:
+        >>> import emjax as em
+        >>> model = em.Mixture(em.Gaussian(), 2)
+        >>> method = em.SparseEM(threshold=0.01)
+        >>> result = em.fit(model, em.datasets.load("faithful"), method=method)
+        >>> round(float(result.log_likelihood))
+        -1130
+
+    References:
+        Neal and Hinton (1998). A view of the EM algorithm that justifies incremental, sparse, and
+        other variants. In Learning in Graphical Models.
     """
 
     needs_rows = True
@@ -45,19 +58,20 @@ class SparseEM(Method):
         return params
 
     def step(self, problem: Problem, params: Params) -> tuple[Params, Report]:
-        model: Any = problem.model
-        full, _ = numerics.softmax(model.log_joints(params, problem.data).T)
-        plausible = full >= self.threshold
-        mass = jnp.where(plausible, full, 0).sum(axis=0)
+        model = cast(Enumerable, problem.model)
+        full_posterior, _ = numerics.softmax(model.log_joints(params, problem.data).T)
+        plausible = full_posterior >= self.threshold
+        plausible_mass = jnp.where(plausible, full_posterior, 0).sum(axis=0)
 
-        # At the parameters that chose the plausible sets, this is the full step.
-        def revise(_: Array, params: Params) -> Params:
+        # The first call has the parameters that gave the full posterior, so it is the full step.
+        def sparse_step(_: Array, params: Params) -> Params:
             log_joints = model.log_joints(params, problem.data).T
             shares, _ = numerics.softmax(jnp.where(plausible, log_joints, -jnp.inf))
-            posterior = jnp.where(plausible, mass * shares, full)
+            posterior = jnp.where(plausible, plausible_mass * shares, full_posterior)
             return problem.m_step(params, model.statistics(params, posterior.T, problem.data))
 
-        log_likelihood, steps = problem.e_step(params)[1], 1 + self.sparse_steps
+        steps = 1 + self.sparse_steps
+        _, log_likelihood = problem.e_step(params)
         objective = log_likelihood + problem.log_prior(params)
         report = Report(params, log_likelihood, objective, n_evaluations=steps)
-        return lax.fori_loop(0, steps, revise, params), report
+        return lax.fori_loop(0, steps, sparse_step, params), report

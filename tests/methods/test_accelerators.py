@@ -6,8 +6,8 @@ from scipy.stats import poisson
 
 import emjax as em
 from emjax.core.problem import make_problem
-from emjax.methods.anderson import _shrunk_fit
-from emjax.methods.common.space import confine
+from emjax.methods.anderson import _ridge_regression
+from emjax.methods.common.space import project
 from emjax.methods.default import default_method
 from tests.reference import REFERENCE
 from tests.user_models import TwoPoissons
@@ -94,11 +94,11 @@ def test_andersons_ridge_leaves_the_share_asked_for(x64):
     rows, target = rng.normal(size=(3, 8)) * [[1], [0.1], [0.01]], rng.normal(size=8)
     full = np.linalg.lstsq(rows.T, target)[0]
     for share in (0.01, 0.5, 0.99):
-        gamma = np.asarray(_shrunk_fit(rows, target, jnp.array(share)))
+        gamma = np.asarray(_ridge_regression(rows, target, jnp.array(share)))
         np.testing.assert_allclose(gamma @ gamma / (full @ full), share, rtol=0.05)
 
 
-class Fenced(TwoPoissons):
+class NaNBeyondLimit(TwoPoissons):
     """Gives NaN beyond a weight that lies between the start and the optimum."""
 
     def e_step(self, params, data):
@@ -109,7 +109,7 @@ class Fenced(TwoPoissons):
 @pytest.mark.parametrize("method", [em.SQUAREM(), em.Anderson(), em.QuasiNewton()], ids=repr)
 def test_only_a_nan_that_em_itself_reaches_ends_a_run(x64, method):
     with pytest.warns(em.ConvergenceWarning, match="NaN"):
-        result = fit(method, Fenced())
+        result = fit(method, NaNBeyondLimit())
     assert result.status == em.Status.NON_FINITE
     assert as_vector(result)[0] <= 0.33 < em_step(as_vector(result))[0]
 
@@ -159,18 +159,22 @@ def test_the_default_goes_on_where_float32_hides_its_gains():
         assert 30 * (OPTIMUM - DEATHS[:, 1] @ np.log(chances)) < 0.05
 
 
-def test_a_leap_is_mended_where_it_breaks_a_constraint():
+def test_an_extrapolation_is_projected_where_it_breaks_a_constraint():
     fixed = {"weights": [0.2, np.nan, np.nan, np.nan]}
     _, problem = make_problem(em.Mixture(em.Gaussian(), 4), em.datasets.load("faithful"), fixed)
     cov = np.array([np.eye(2)] * 4)
     valid = {"weights": np.array([0.2, 0.0, 0.1, 0.7]), "mean": np.zeros((4, 2)), "cov": cov}
-    leap = {"weights": np.array([0.3, 0.1, -0.1, 0.9]), "mean": np.ones((4, 2)), "cov": 2 * cov}
-    leap["cov"][0] = [[1, 2], [2, 1]]
-    mended = jax.jit(confine)(problem, leap, valid)
-    np.testing.assert_allclose(mended["weights"], [0.2, 0, 0.08, 0.72], rtol=1e-6)
-    np.testing.assert_array_equal(mended["cov"][:, 0, 0], [1, 2, 2, 2])
-    np.testing.assert_array_equal(mended["cov"][:, 0, 1], 0)
-    np.testing.assert_array_equal(mended["mean"], 1)
+    extrapolated = {
+        "weights": np.array([0.3, 0.1, -0.1, 0.9]),
+        "mean": np.ones((4, 2)),
+        "cov": 2 * cov,
+    }
+    extrapolated["cov"][0] = [[1, 2], [2, 1]]
+    projected = jax.jit(project)(problem, extrapolated, valid)
+    np.testing.assert_allclose(projected["weights"], [0.2, 0, 0.08, 0.72], rtol=1e-6)
+    np.testing.assert_array_equal(projected["cov"][:, 0, 0], [1, 2, 2, 2])
+    np.testing.assert_array_equal(projected["cov"][:, 0, 1], 0)
+    np.testing.assert_array_equal(projected["mean"], 1)
 
 
 def test_the_default_works_under_jit_and_vmap(x64):
@@ -204,7 +208,7 @@ def test_quasi_newton_does_not_stall_against_a_boundary(x64):
 
 
 class Drifting(em.Model):
-    """Reaches a plateau, on which its slopes promise a gain that never shows."""
+    """Reaches a plateau, on which its slopes predict a gain that never shows."""
 
     def init(self, key, x):
         return {"idle": 0.0}
@@ -219,7 +223,7 @@ class Drifting(em.Model):
         return {"idle": params["idle"] + 1}
 
 
-def test_slopes_that_promise_for_ever_do_not_keep_a_fit_going():
+def test_slopes_that_predict_a_gain_for_ever_do_not_keep_a_fit_going():
     result = em.fit(
         Drifting(), np.ones(3), init={"idle": 0}, method=em.ConjugateGradient(), max_iter=500
     )
