@@ -1,1 +1,1 @@
-"""Differentiates a model to check it and to say how good an answer is."""
+"""Checks a model's algebra, measures the precision of a fit, and compares models."""

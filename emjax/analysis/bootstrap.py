@@ -1,7 +1,8 @@
-"""The sampling distribution of a fit, from refits to other data like its own."""
+"""The bootstrap: refits to resampled or simulated data, with their components matched up."""
 
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -16,26 +17,36 @@ from emjax.core.model import Model, read_key, read_params
 from emjax.core.problem import Problem, make_problem_for_same_columns
 from emjax.core.protocols import Permutable, Sampleable
 from emjax.core.status import MEANING, Status
-from emjax.core.types import Array, Key, Params
+from emjax.core.types import Array, DataLike, Key, KeyLike, Params, PyTree
 from emjax.engine import loop
 from emjax.engine.finalize import judge
 from emjax.engine.options import read_job
 from emjax.engine.stopping import Rule
 
-# Fewer sequences than this are too few to resample.
+# Resampling fewer sequences than this gives too few distinct replicates, so they are simulated.
 _ENOUGH_SEQUENCES = 20
-# Refits run together until their data holds this many numbers.
+# A batch of refits holds at most about this many numbers of data, which bounds its memory.
 _BATCH_NUMBERS = 2**23
+
+#: A function that draws one replicate of the prepared data.
+Replicator = Callable[[np.random.Generator], PyTree]
 
 
 def bootstrap(
-    model: Model, params: Params, data: Any, *, n: int = 200, key: Any = 0, fixed: Any = None
+    model: Model,
+    params: Params,
+    data: DataLike,
+    *,
+    n: int = 200,
+    key: KeyLike = 0,
+    fixed: Mapping[str, Any] | None = None,
 ) -> Params:
-    """Refit ``model`` to ``n`` replicates of ``data``, in one batch and starting from ``params``.
+    """Estimate the sampling distribution of a fit, by refitting to ``n`` replicates of the data.
 
-    Where the model has independent rows, or twenty sequences or more, a replicate draws them with
+    If the model has independent rows, or twenty sequences or more, a replicate draws them with
     replacement. Otherwise it is simulated by the model's ``sample``, with the data's lengths,
-    covariates and gaps. Components are matched to those of ``params``.
+    covariates and missing values. Every refit starts from ``params``, and its components are
+    relabelled to match those of ``params``.
 
     Args:
         model: the model, such as ``result.model``.
@@ -43,13 +54,27 @@ def bootstrap(
         data: the data of the fit.
         n: how many replicates.
         key: an int or a JAX key. Replicate ``i`` depends only on ``key`` and ``i``.
-        fixed: the parameters that the fit held.
+        fixed: the parameters that the fit had fixed.
 
     Returns:
-        The refits, like ``params`` with a leading axis ``n``. One that collapsed or failed is NaN,
-        with a warning.
+        The refits, like ``params`` with a leading axis ``n``. A refit that collapsed or failed is
+        NaN, with a warning.
+
+    Example:
+        >>> import emjax as em
+        >>> x = em.datasets.load("faithful")
+        >>> result = em.fit(em.Mixture(em.Gaussian(), 2), x)
+        >>> refits = em.bootstrap(result.model, result.params, x, n=100)
+        >>> refits["mean"].shape
+        (100, 2, 2)
+        >>> round(float(refits["weights"][:, 0].std()), 2)
+        0.03
+
+    References:
+        Efron (1979). Bootstrap methods: another look at the jackknife. Annals of Statistics.
     """
-    n, key = whole_number("n", n), read_key(key)
+    n = whole_number("n", n)
+    key = read_key(key)
     bound, problem = make_problem_for_same_columns(model, data, fixed)
     params = read_params(problem.model, params, problem.data)
     job = read_job(bound, problem, init=params)
@@ -58,93 +83,107 @@ def bootstrap(
     replicate = _replicator(bound, params, data, problem.data)
     seed = np.asarray(jax.random.key_data(key)).tolist()
 
-    numbers = sum(leaf.size for leaf in jax.tree.leaves(problem.data))
-    batches = -(-n // max(_BATCH_NUMBERS // numbers, 1))
-    found = []
-    # The last batch is filled up with spare replicates, so that all share one program.
-    for indices in np.arange(batches * -(-n // batches)).reshape(batches, -1):
-        datasets = _stack([replicate(np.random.default_rng([*seed, i])) for i in indices])
-        found.append(_refit(problem, job.method, job.rule, key, params, datasets))
-    refits, status = jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *found)
+    data_size = sum(leaf.size for leaf in jax.tree.leaves(problem.data))
+    n_batches = math.ceil(n / max(_BATCH_NUMBERS // data_size, 1))
+    # The last batch is filled up with spare replicates, so that all batches share one program.
+    batch_size = math.ceil(n / n_batches)
+    batches = []
+    for indices in np.arange(n_batches * batch_size).reshape(n_batches, batch_size):
+        replicates = [replicate(np.random.default_rng([*seed, i])) for i in indices]
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *replicates)
+        batches.append(_refit(problem, job.method, job.rule, key, params, stacked))
+    refits, status = jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *batches)
 
+    # Fixed values already tell the components apart.
     if isinstance(bound, Permutable) and not problem.fixed:
-        refits = _align(problem, params, refits)
+        refits = _match_components(problem, params, refits)
     failed = ~np.isin(status, [Status.CONVERGED, Status.MAX_ITER])
-    if (status != Status.CONVERGED).any():
-        endings = zip(
-            *np.unique(status[status != Status.CONVERGED], return_counts=True), strict=True
-        )
-        told = "; ".join(f"{count} {MEANING[Status(ending)]}" for ending, count in endings)
-        advice = " Those that failed are NaN: summarise with np.nanstd or np.nanquantile."
-        warn(f"Of {n} bootstrap refits, {told}.{advice * bool(failed.any())}")
-    return jax.device_put(jax.tree.map(lambda a: np.where(failed, np.nan, a.T).T, refits))
+    _warn_unless_converged(status, any_failed=bool(failed.any()))
+    # The transposes let ``failed`` broadcast along the leading axis.
+    return jax.device_put(jax.tree.map(lambda leaf: np.where(failed, np.nan, leaf.T).T, refits))
 
 
-def _replicator(
-    model: Any, params: Params, data: Any, prepared: Any
-) -> Callable[[np.random.Generator], Any]:
-    """A function that draws one replicate of the prepared data."""
-    units, can_sample = SamplingUnits(model, prepared), isinstance(model, Sampleable)
-    sequential = isinstance(prepared, Sequential)
-    if units.total >= (_ENOUGH_SEQUENCES if sequential and can_sample else 2):
+def _warn_unless_converged(status: np.ndarray, *, any_failed: bool) -> None:
+    """Issue one warning that counts the refits that did not converge, by their status."""
+    codes, counts = np.unique(status[status != Status.CONVERGED], return_counts=True)
+    if not len(codes):
+        return
+    endings = [f"{count} {MEANING[Status(c)]}" for c, count in zip(codes, counts, strict=True)]
+    message = f"Of {len(status)} bootstrap refits, {'; '.join(endings)}."
+    if any_failed:
+        message += " Those that failed are NaN: summarise with np.nanstd or np.nanquantile."
+    warn(message)
+
+
+def _replicator(model: Model, params: Params, data: DataLike, prepared: PyTree) -> Replicator:
+    """Choose between resampling the data and simulating it."""
+    units = SamplingUnits(model, prepared)
+    can_simulate_sequences = isinstance(prepared, Sequential) and isinstance(model, Sampleable)
+    if units.total >= (_ENOUGH_SEQUENCES if can_simulate_sequences else 2):
         return units.resample
-    if not can_sample:
+    return _simulator(model, params, data, units.data)
+
+
+def _simulator(model: Model, params: Params, data: DataLike, prepared: PyTree) -> Replicator:
+    """Simulate replicates with the lengths, covariates, weights and missing values of the data."""
+    if not isinstance(model, Sampleable):
         raise ValueError(
             f"To bootstrap, {type(model).__name__} must either define sample(params, key, n), or "
             "set independent_rows = True and be given several rows."
         )
     rows: Data
-    if sequential:
+    if isinstance(prepared, Sequential):
+        # The user's data gives the lengths in their original order. The covariates come from the
+        # prepared data, where their columns are in the order that the model knows.
         given = data.replace(covariates=None) if isinstance(data, Data) else data
-        sequences = read_sequences(given, n_labels=np.iinfo(np.int32).max)
-        rows, size = sequences.rows, sequences.table.shape[0]
-        # The prepared covariates are in the model's order of columns, as the given ones may not be.
-        steps = units.data.unpack(sequences.lengths)
-        extras = {"covariates": steps.covariates, "lengths": sequences.lengths}
-        gaps = np.isnan(steps.values)
+        lengths = read_sequences(given, n_labels=np.iinfo(np.int32).max).lengths
+        rows = prepared.unpack(lengths)
+        size = len(rows.values)
     else:
-        rows, size = as_data(units.data), model.n_rows(prepared)
-        extras = {"covariates": rows.covariates, "lengths": rows.lengths}
-        gaps = np.isnan(rows.values) if isinstance(rows.values, np.ndarray) else np.array(False)
+        rows = as_data(prepared)
+        lengths = rows.lengths
+        size = model.n_rows(prepared)
     if rows.labels is not None:
         raise ValueError(
             "The data has too few independent parts to resample, and labels cannot be "
             "simulated. Use em.standard_errors."
         )
+    missing = np.isnan(rows.values) if isinstance(rows.values, np.ndarray) else np.array(False)
+    extras = {"covariates": rows.covariates, "lengths": lengths}
     extras = {name: value for name, value in extras.items() if value is not None}
     weights = as_data(data).weights
+    # A user's model that was given a plain array may not accept a `Data`.
+    needs_container = extras or weights is not None or isinstance(data, Data)
 
-    def simulate(generator: np.random.Generator) -> Any:
+    def simulate(generator: np.random.Generator) -> PyTree:
         key = jax.random.key(generator.integers(2**31))
         values = model.sample(params, key, size, **extras)
-        if gaps.any():
-            values = np.ma.masked_array(np.reshape(values, gaps.shape), gaps)
-        wrap = extras or weights is not None or isinstance(data, Data)
-        return model.prepare(Data(values, weights=weights, **extras) if wrap else values)
+        if missing.any():
+            values = np.ma.masked_array(np.reshape(values, missing.shape), missing)
+        return model.prepare(Data(values, weights=weights, **extras) if needs_container else values)
 
     return simulate
 
 
-def _stack(datasets: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *datasets)
-
-
 @jax.jit
 def _refit(
-    problem: Problem, method: Method, rule: Rule, key: Key, params: Params, datasets: Any
+    problem: Problem, method: Method, rule: Rule, key: Key, params: Params, replicates: PyTree
 ) -> tuple[Params, Array]:
-    def one(data: Any) -> tuple[Params, Array]:
-        own, starts = problem.replace(data=data), jax.tree.map(lambda leaf: leaf[None], params)
-        runs, _ = loop.run_to_end(own, method, rule, key, starts, span=1)
-        verdict = judge(own, runs, reorder=False)
-        return jax.tree.map(lambda leaf: leaf[0], (verdict.params, verdict.status))
+    """Fit each of the stacked ``replicates`` from ``params``. Return the fits and their status."""
 
-    return jax.vmap(one)(datasets)
+    def refit_one(data: PyTree) -> tuple[Params, Array]:
+        replicate = problem.replace(data=data)
+        starts = jax.tree.map(lambda leaf: leaf[None], params)
+        runs, _ = loop.run_to_end(replicate, method, rule, key, starts, span=1)
+        final = judge(replicate, runs, reorder=False)
+        return jax.tree.map(lambda leaf: leaf[0], (final.params, final.status))
+
+    return jax.vmap(refit_one)(replicates)
 
 
-def _align(problem: Problem, params: Params, refits: Params) -> Params:
-    """Relabel each refit so that its components claim the rows that those of ``params`` do."""
-    from scipy.optimize import linear_sum_assignment
+def _match_components(problem: Problem, params: Params, refits: Params) -> Params:
+    """Relabel each refit, so that each component explains the same rows as in ``params``."""
+    from scipy.optimize import linear_sum_assignment  # Imported late, since it is slow to import.
 
     overlaps = np.nan_to_num(jax.device_get(_overlaps(problem, params, refits)))
     orders = np.array([linear_sum_assignment(overlap, maximize=True)[1] for overlap in overlaps])
@@ -153,7 +192,8 @@ def _align(problem: Problem, params: Params, refits: Params) -> Params:
 
 @jax.jit
 def _overlaps(problem: Problem, params: Params, refits: Params) -> Array:
-    model: Any = problem.model
+    """Count the rows that component i of ``params`` shares with component j of each refit."""
+    model = cast(Permutable, problem.model)
 
     def posterior(params: Params) -> Array:
         found = model.posterior(params, problem.data)
@@ -164,5 +204,5 @@ def _overlaps(problem: Problem, params: Params, refits: Params) -> Array:
 
 
 @jax.jit
-def _permute(model: Any, refits: Params, orders: Array) -> Params:
+def _permute(model: Permutable, refits: Params, orders: Array) -> Params:
     return jax.vmap(model.permute)(refits, orders)

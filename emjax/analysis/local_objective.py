@@ -1,38 +1,42 @@
-"""A function of the parameters, explored from the host through one compiled program.
+"""A function of the parameters near one point, with its derivatives, for use from the host.
 
-The program returns a value, a gradient and one product with the Hessian, in the coordinates of a
-`Reparameterisation`. Line searches, Hessians and Jacobians are all loops over it, in float64
-on the host.
+One compiled program returns a value, a gradient and one product with the Hessian, in the
+unconstrained coordinates of a `Reparameterisation`. Line searches, Hessians and Jacobians are all
+Python loops over that program, so they need no further compilation.
 """
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from emjax import constraints as sets
 from emjax.core import numerics, parameters
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Params, PyTree, Scalar, Stats
 
-Height = Callable[[Problem, Params, PyTree], Scalar]
+#: A function of a problem, the parameters, and any further arrays that it needs.
+Function = Callable[[Problem, Params, PyTree], Scalar]
 
 # How many units in the last place a correct formula may be off by.
 _ULPS = 16
+# The rounding error of a function is measured at this many points. Each costs a pass over the data.
+_N_NEIGHBOURS = 3
 
 
-class Probe(NamedTuple):
-    """A surface at one point.
+class Evaluation(NamedTuple):
+    """A local objective at one point, with second derivatives along one direction.
 
     Attributes:
         params: the point.
         value: the function there.
-        gradient: in the chart's coordinates.
-        curvature: minus the Hessian, times the direction.
-        tangent: how the parameters change along the direction.
+        gradient: its gradient in the unconstrained coordinates.
+        curvature: minus its Hessian, times the direction.
+        tangent: the derivative of the parameters along the direction.
         free: which coordinates move the parameters.
     """
 
@@ -44,43 +48,51 @@ class Probe(NamedTuple):
     free: Any
 
 
-class Surface:
-    """``height(problem, params, context)`` in unconstrained coordinates around ``origin``."""
+class LocalObjective:
+    """``function(problem, params, context)`` in unconstrained coordinates centred on ``origin``."""
 
-    def __init__(self, height: Height, problem: Problem, origin: Params, context: PyTree) -> None:
-        self.height, self.problem, self.origin, self.context = height, problem, origin, context
+    def __init__(
+        self, function: Function, problem: Problem, origin: Params, context: PyTree
+    ) -> None:
+        self.function = function
+        self.problem = problem
+        self.origin = origin
+        self.context = context
 
     @classmethod
-    def of_objective(cls, problem: Problem, origin: Params) -> "Surface":
-        """The log-likelihood plus the log prior."""
+    def of_objective(cls, problem: Problem, origin: Params) -> "LocalObjective":
+        """Return the log-likelihood plus the log prior."""
         return cls(_objective, problem, origin, None)
 
     @classmethod
-    def of_q(cls, problem: Problem, origin: Params, stats: Stats, tilt: Params = None) -> "Surface":
-        """Q plus the log prior, less the plane with gradient ``tilt``."""
-        tilt = jax.tree.map(np.zeros_like, origin) if tilt is None else tilt
-        return cls(_tilted_q, problem, origin, (stats, tilt))
+    def of_q(
+        cls, problem: Problem, origin: Params, stats: Stats, minus_gradient: Params = None
+    ) -> "LocalObjective":
+        """Return Q plus the log prior, less a linear function with gradient ``minus_gradient``."""
+        if minus_gradient is None:
+            minus_gradient = jax.tree.map(np.zeros_like, origin)
+        return cls(_q_minus_linear, problem, origin, (stats, minus_gradient))
 
-    def at(self, origin: Params) -> "Surface":
-        """The same function around another point."""
-        return Surface(self.height, self.problem, origin, self.context)
+    def at(self, origin: Params) -> "LocalObjective":
+        """Return the same function, centred on another point."""
+        return LocalObjective(self.function, self.problem, origin, self.context)
 
-    def probe(self, vector: Any = 0.0, direction: Any = 0.0) -> Probe:
-        """The function at ``vector``, with second derivatives along ``direction``."""
-        shape, dtype = self.owners.shape, numerics.float_dtype()
+    def evaluate(self, vector: ArrayLike = 0.0, direction: ArrayLike = 0.0) -> Evaluation:
+        """Evaluate at the coordinates ``vector``, with second derivatives along ``direction``."""
+        shape, dtype = self.names.shape, numerics.float_dtype()
         with np.errstate(over="ignore"):
             inputs = [np.broadcast_to(v, shape).astype(dtype) for v in (vector, direction)]
-        found = _probe(self.height, self.problem, self.origin, self.context, *inputs)
+        found = _evaluate(self.function, self.problem, self.origin, self.context, *inputs)
         return jax.tree.map(np.asarray, found)
 
     @functools.cached_property
-    def centre(self) -> Probe:
-        """The function at the origin."""
-        return self.probe()
+    def centre(self) -> Evaluation:
+        """The evaluation at the origin."""
+        return self.evaluate()
 
     @property
     def value(self) -> float:
-        """The height at the origin."""
+        """The function at the origin."""
         return float(self.centre.value)
 
     @property
@@ -90,7 +102,7 @@ class Surface:
 
     @functools.cached_property
     def used(self) -> dict[str, np.ndarray]:
-        """Which entries of each parameter have a coordinate."""
+        """For each parameter, a mask of the entries that have a coordinate."""
         constraints = self.problem.model.constraints
         return {
             name: parameters.constraint_of(constraints, name).used(value.shape)
@@ -98,43 +110,83 @@ class Surface:
         }
 
     @functools.cached_property
-    def owners(self) -> np.ndarray:
-        """The name of the parameter that each coordinate belongs to."""
+    def names(self) -> np.ndarray:
+        """For each coordinate, the name of the parameter that it belongs to."""
         return np.repeat(list(self.used), [used.sum() for used in self.used.values()])
 
     @property
     def unitless(self) -> np.ndarray:
-        """Which coordinates are ratios. The others have their parameter's units."""
+        """Which coordinates are relative changes. The others have their parameter's units."""
         constraints = self.problem.model.constraints
         names = [n for n in self.used if parameters.constraint_of(constraints, n).unitless]
-        return np.isin(self.owners, names)
+        return np.isin(self.names, names)
 
-    def spread(self, values: Any, coordinates: Any) -> np.ndarray:
-        """The vector with ``values`` at ``coordinates``, and zero elsewhere."""
-        vector = np.zeros(len(self.owners))
-        vector[coordinates] = values
+    def embed(self, values: ArrayLike, indices: np.ndarray | int) -> np.ndarray:
+        """Return the coordinate vector with ``values`` at ``indices``, and zero elsewhere."""
+        vector = np.zeros(len(self.names))
+        vector[indices] = values
         return vector
 
-    def along(self, coordinates: np.ndarray) -> Iterable[Probe]:
-        """The origin, probed along each of ``coordinates``."""
-        return (self.probe(direction=np.arange(len(self.owners)) == i) for i in coordinates)
+    def along(self, indices: np.ndarray) -> Iterable[Evaluation]:
+        """Evaluate at the origin, with each of the coordinates ``indices`` as the direction."""
+        return (self.evaluate(direction=np.arange(len(self.names)) == i) for i in indices)
 
-    def information(self, coordinates: np.ndarray) -> np.ndarray:
-        """Minus the Hessian among ``coordinates``, with zero where it does not exist."""
-        rows = [probe.curvature[coordinates] for probe in self.along(coordinates)]
+    def information(self, indices: np.ndarray) -> np.ndarray:
+        """Return minus the Hessian among the coordinates ``indices``; zero where it is infinite."""
+        rows = [evaluation.curvature[indices] for evaluation in self.along(indices)]
         matrix = np.array(rows, float).reshape(len(rows), len(rows))
         matrix = np.where(np.isfinite(matrix), matrix, 0)
         return (matrix + matrix.T) / 2
 
     @functools.cached_property
     def noise(self) -> float:
-        """How far rounding moves the value, found by trying; infinite next to a singularity."""
+        """How far the value moves when the origin is rounded; infinite next to a singularity."""
         values = [self.at(point).value for point in neighbours(self.problem, self.origin)]
-        return scatter(self.value, values)
+        return largest_deviation(self.value, values)
 
 
-def differentiate(function: Callable[[PyTree], tuple[Scalar, PyTree]], at: PyTree) -> Any:
-    """The gradient of ``function``'s first result, and its second result."""
+Surface = LocalObjective
+
+
+def _objective(problem: Problem, params: Params, context: None) -> Scalar:
+    return problem.objective(params)
+
+
+def _q_minus_linear(problem: Problem, params: Params, context: tuple[Stats, Params]) -> Scalar:
+    stats, gradient = context
+    linear = jax.tree.map(lambda slope, value: (slope * value).sum(), gradient, params)
+    return problem.q(params, stats) - sum(jax.tree.leaves(linear))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _evaluate(
+    function: Function,
+    problem: Problem,
+    origin: Params,
+    context: PyTree,
+    vector: Array,
+    direction: Array,
+) -> Evaluation:
+    coordinates = problem.reparameterise(origin)
+
+    def value_at(vector: Array) -> tuple[Scalar, tuple[Params, Scalar]]:
+        params = stop_gradient_on_boundary(problem, coordinates.params(vector))
+        value = function(problem, params, context)
+        return value, (params, value)
+
+    (gradient, (params, value)), (hessian_product, (tangent, _)) = jax.jvp(
+        lambda vector: differentiate(value_at, vector), (vector,), (direction,)
+    )
+    return Evaluation(params, value, gradient, -hessian_product, tangent, coordinates.free)
+
+
+# Derivatives that survive loops and boundaries.
+
+
+def differentiate(
+    function: Callable[[PyTree], tuple[Scalar, PyTree]], at: PyTree
+) -> tuple[PyTree, PyTree]:
+    """Return the gradient of ``function``'s first result, and its second result unchanged."""
     try:
         return jax.grad(function, has_aux=True)(at)
     except ValueError as error:
@@ -144,8 +196,11 @@ def differentiate(function: Callable[[PyTree], tuple[Scalar, PyTree]], at: PyTre
         return jax.jacfwd(function, has_aux=True)(at)
 
 
-def clearance(problem: Problem, params: Params) -> dict[str, Any]:
-    """Each entry's distance to the nearest end of its range, by name; infinite if it has none."""
+def distance_to_boundary(problem: Problem, params: Params) -> dict[str, Any]:
+    """Return each entry's distance to the nearest end of its range, by the parameter's name.
+
+    The distance is infinite for an entry that has no range of its own.
+    """
     distances = {}
     for name, value in parameters.named(params).items():
         constraint = parameters.constraint_of(problem.model.constraints, name)
@@ -159,58 +214,39 @@ def clearance(problem: Problem, params: Params) -> dict[str, Any]:
     return distances
 
 
-def pin(problem: Problem, params: Params) -> Params:
-    """``params`` with no derivative through entries on a boundary, where it may be NaN."""
-    room = parameters.unnamed(clearance(problem, params), params)
-    return jax.tree.map(lambda x, r: jnp.where(r > 0, x, jax.lax.stop_gradient(x)), params, room)
+def stop_gradient_on_boundary(problem: Problem, params: Params) -> Params:
+    """Block derivatives through the entries that are on a boundary, since those may be NaN."""
+    distances = parameters.unnamed(distance_to_boundary(problem, params), params)
+    return jax.tree.map(
+        lambda value, distance: jnp.where(distance > 0, value, jax.lax.stop_gradient(value)),
+        params,
+        distances,
+    )
+
+
+# Estimates of rounding error.
+
+
+def sum_rounding(value: float, n: float) -> float:
+    """Return the least rounding error to expect in ``value``, which is a sum over ``n`` rows."""
+    return numerics.epsilon() * (4 * abs(value) + _ULPS * n)
 
 
 def neighbours(problem: Problem, params: Params) -> list[Params]:
-    """A few points that differ from ``params`` by rounding alone."""
-    generator, size = np.random.default_rng(0), _ULPS * numerics.epsilon()
-    room = parameters.unnamed(clearance(problem, params), params)
+    """Return a few valid points that differ from ``params`` only as much as rounding might."""
+    generator = np.random.default_rng(0)
+    relative_change = _ULPS * numerics.epsilon()
+    distances = parameters.unnamed(distance_to_boundary(problem, params), params)
 
-    def shake(value: np.ndarray, room: np.ndarray) -> np.ndarray:
-        change = size * value * generator.choice([-1, -0.6, 0.6, 1], value.shape)
-        return np.where(np.abs(change) < room, value + change, value).astype(value.dtype)
+    def perturb(value: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        change = relative_change * value * generator.choice([-1, -0.6, 0.6, 1], value.shape)
+        return np.where(np.abs(change) < distance, value + change, value).astype(value.dtype)
 
-    return [jax.tree.map(shake, params, room) for _ in range(3)]
+    return [jax.tree.map(perturb, params, distances) for _ in range(_N_NEIGHBOURS)]
 
 
-def scatter(value: Any, others: list[Any]) -> Any:
-    """The largest distance of ``others`` from ``value``, and infinity for NaN."""
+def largest_deviation(value: ArrayLike, others: Sequence[ArrayLike]) -> Any:
+    """Return the largest distance of ``others`` from ``value``, by entry. NaN gives infinity."""
     with np.errstate(invalid="ignore"):
-        distance = np.abs(np.array(others, float) - value).max(axis=0)
+        distance = np.abs(np.array(others, float) - np.asarray(value)).max(axis=0)
     return np.where(np.isnan(distance), np.inf, distance)[()]
-
-
-def _objective(problem: Problem, params: Params, context: None) -> Scalar:
-    return problem.objective(params)
-
-
-def _tilted_q(problem: Problem, params: Params, context: tuple[Stats, Params]) -> Scalar:
-    stats, tilt = context
-    plane = jax.tree.map(lambda slope, value: (slope * value).sum(), tilt, params)
-    return problem.q(params, stats) - sum(jax.tree.leaves(plane))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _probe(
-    height: Height,
-    problem: Problem,
-    origin: Params,
-    context: PyTree,
-    vector: Array,
-    direction: Array,
-) -> Probe:
-    chart = problem.reparameterise(origin)
-
-    def evaluate(vector: Array) -> tuple[Scalar, tuple[Params, Scalar]]:
-        params = pin(problem, chart.params(vector))
-        value = height(problem, params, context)
-        return value, (params, value)
-
-    (gradient, (params, value)), (bend, (tangent, _)) = jax.jvp(
-        lambda vector: differentiate(evaluate, vector), (vector,), (direction,)
-    )
-    return Probe(params, value, gradient, -bend, tangent, chart.free)

@@ -1,4 +1,4 @@
-"""Choosing between models."""
+"""Fits several models, scores them by a criterion, and ranks them in a table."""
 
 import dataclasses
 import itertools
@@ -18,25 +18,26 @@ from emjax.core.model import Model, read_key
 from emjax.core.problem import check_model
 from emjax.core.result import Result
 from emjax.core.status import MEANING, Status
+from emjax.core.types import DataLike, PyTree
 from emjax.engine.finalize import best_restart
 from emjax.engine.fit import fit
 
-# The outcome of comparing models, as a table.
+# The usual number of folds. Each costs a fit of every candidate.
+_FOLDS = 5
 
-
-#: Each criterion's heading, and the sign that makes lower better.
+#: For each criterion, its heading in a table, and the sign that makes a lower score better.
 CRITERIA = {"bic": ("BIC", 1), "aic": ("AIC", 1), "icl": ("ICL", 1), "held_out": ("held out", -1)}
 
 
 class Candidate(NamedTuple):
-    """One model's showing.
+    """One model's fit and score in a `Selection`.
 
     Attributes:
-        label: its name, or else the model in words.
-        result: its fit, or None if fitting raised an error.
-        score: by the criterion; NaN if it has none.
-        sound: false if it failed or collapsed, so that its score means nothing.
-        note: what went wrong, if anything.
+        label: the model's key if the models were given as a dict, or else its ``repr``.
+        result: its fit to all the data, or None if fitting raised an error.
+        score: its score by the criterion, or NaN if it has none.
+        sound: whether the score is valid. It is false if the fit failed or collapsed.
+        note: what went wrong, in words; empty if nothing did.
     """
 
     label: str
@@ -48,7 +49,7 @@ class Candidate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Selection:
-    """The outcome of `select`. ``print`` it for a table, best first.
+    """The models that `select` compared. Print it for a table, with the best model first.
 
     Attributes:
         criterion: ``"bic"``, ``"aic"`` or ``"icl"``, for which lower is better, or ``"held_out"``,
@@ -61,7 +62,7 @@ class Selection:
 
     @property
     def ranking(self) -> list[int]:
-        """The candidates' positions, best first. None that failed precedes a sound one."""
+        """The indices of the candidates, best first. Those that failed or collapsed come last."""
         sign = CRITERIA[self.criterion][1]
         keys = [
             (not c.sound, c.result is None, np.inf if np.isnan(c.score) else sign * c.score)
@@ -71,7 +72,7 @@ class Selection:
 
     @property
     def best(self) -> Result:
-        """The winner's fit."""
+        """The fit of the best candidate, to all the data."""
         result = self.candidates[self.ranking[0]].result
         assert result is not None
         return result
@@ -100,50 +101,74 @@ class Selection:
         return markup.table(rows, heading, right=range(1, len(heading) - 1))
 
     def _rows(self) -> list[list[str]]:
+        """Return the cells of the table: a heading, and then the candidates, best first."""
         rows = [
             ["model", CRITERIA[self.criterion][0], "behind", "log-likelihood", "parameters", ""]
         ]
         ranked = [self.candidates[i] for i in self.ranking]
         for label, result, score, sound, note in ranked:
-            scores = [f"{score:.2f}", f"{abs(score - ranked[0].score):.2f}"] if sound else ["-"] * 2
-            fit = ["-"] * 2
+            scores = fit = ["-", "-"]
+            if sound:
+                scores = [f"{score:.2f}", f"{abs(score - ranked[0].score):.2f}"]
             if result is not None:
                 fit = [f"{float(result.log_likelihood):.2f}", str(int(result.n_parameters))]
             rows.append([label, *scores, *fit, note])
         return rows
 
 
-_FOLDS = 5
-
-
 def select(
     models: Iterable[Model] | Mapping[Any, Model],
-    data: Any,
+    data: DataLike,
     *,
     criterion: str = "bic",
-    validation: Any = None,
+    validation: DataLike = None,
     **fit_options: Any,
 ) -> Selection:
     """Fit each of ``models`` to ``data``, and rank them.
 
-    A candidate that fails or collapses is reported in the table, and never beats a sound one. Only
-    the winner's warnings are shown. Ctrl-C ends the sweep with the candidates fitted so far.
+    With L the log-likelihood, p the number of free parameters, n the sample size and H the
+    `entropy` of the latent variables, the information criteria are
+
+        BIC = p log n - 2 L,    AIC = 2 p - 2 L,    ICL = BIC + 2 H.
+
+    A candidate that fails or collapses is reported in the table, and never beats a valid one. Only
+    the winner's warnings are shown. Ctrl-C ends the comparison with the candidates fitted so far.
 
     Args:
         models: the candidates, or a dict of them by name.
         data: as for `fit`.
-        criterion: ``"bic"``; ``"aic"``; ``"icl"``, which is BIC plus twice the `entropy` and
-            favours separate clusters; or ``"held_out"``, the log-likelihood of unseen data.
+        criterion: ``"bic"``; ``"aic"``; ``"icl"``, which favours well separated clusters; or
+            ``"held_out"``, the log-likelihood of unseen data.
         validation: the unseen data for ``"held_out"``. By default the rows or sequences are
-            cross-validated in five folds; of fewer than five sequences, the last fifth of each is
+            cross-validated in five folds. With fewer than five sequences, the last fifth of each is
             predicted from the rest.
-        **fit_options: for `fit`.
+        **fit_options: passed to `fit` for every candidate.
 
     Returns:
         A `Selection` with ``best``, the winner's `Result` on all of ``data``, and ``results``.
 
     Raises:
-        FitError: if no candidate could be fitted. An error that all share is raised as it is.
+        FitError: if no candidate could be fitted. If all raised the same error, that error is
+            raised instead.
+
+    Example:
+        >>> import emjax as em
+        >>> models = {k: em.Mixture(em.Gaussian(), k) for k in (1, 2)}
+        >>> selection = em.select(models, em.datasets.load("faithful"))
+        >>> [round(float(score)) for score in selection.scores]
+        [2608, 2322]
+        >>> selection.best.model.n_components
+        2
+
+    References:
+        Akaike (1974). A new look at the statistical model identification. IEEE Transactions on
+        Automatic Control.
+
+        Schwarz (1978). Estimating the dimension of a model. Annals of Statistics.
+
+        Biernacki, Celeux and Govaert (2000). Assessing a mixture model for clustering with the
+        integrated completed likelihood. IEEE Transactions on Pattern Analysis and Machine
+        Intelligence.
     """
     if criterion not in list(CRITERIA):
         raise ValueError(f"criterion must be one of {list(CRITERIA)}, not {criterion!r}.")
@@ -152,12 +177,13 @@ def select(
     if fit_options.get("checkpoint") is not None:
         raise ValueError("checkpoint belongs to a single fit, so select cannot use one.")
     candidates: list[Candidate] = []
-    errors, complaints = [], []
+    errors = []
+    warnings_by_candidate = []
     for label, model in _read_models(models):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                candidate = _compete(label, model, data, criterion, validation, fit_options)
+                candidate = _fit_and_score(label, model, data, criterion, validation, fit_options)
             except KeyboardInterrupt:
                 if not any(earlier.sound for earlier in candidates):
                     raise
@@ -168,7 +194,7 @@ def select(
                     label, None, np.nan, False, f"{type(error).__name__}: {error}"
                 )
         candidates.append(candidate)
-        complaints.append(caught)
+        warnings_by_candidate.append(caught)
         if candidate.note == MEANING[Status.INTERRUPTED]:
             warn(f"Interrupted: only the first {len(candidates)} candidates were tried.")
             break
@@ -181,13 +207,15 @@ def select(
     selection = Selection(criterion, tuple(candidates))
     winner = selection.ranking[0]
     if not candidates[winner].sound:
-        warn(f"No candidate has a sound fit. Of the best: {candidates[winner].note}.")
-    for message, category in {str(w.message): w.category for w in complaints[winner]}.items():
+        warn(f"No candidate has a valid fit. Of the best: {candidates[winner].note}.")
+    distinct_warnings = {str(w.message): w.category for w in warnings_by_candidate[winner]}
+    for message, category in distinct_warnings.items():
         warn(message, category)
     return selection
 
 
-def _read_models(models: Any) -> list[tuple[str, Model]]:
+def _read_models(models: Iterable[Model] | Mapping[Any, Model]) -> list[tuple[str, Model]]:
+    """Validate the candidates, and return each with its label."""
     if not isinstance(models, Iterable):
         raise TypeError(f"models must be a list or dict of models, not {models!r}.")
     if isinstance(models, Mapping):
@@ -201,31 +229,37 @@ def _read_models(models: Any) -> list[tuple[str, Model]]:
     return labelled
 
 
-def _compete(
-    label: str, model: Model, data: Any, criterion: str, validation: Any, options: dict[str, Any]
+def _fit_and_score(
+    label: str,
+    model: Model,
+    data: DataLike,
+    criterion: str,
+    validation: DataLike,
+    options: dict[str, Any],
 ) -> Candidate:
     result = fit(model, data, **options)
-    sound, note = _verdict(result)
-    if criterion == "held_out" and not sound:
+    valid, note = _assess(result)
+    if criterion == "held_out" and not valid:
         score = np.nan
     elif criterion == "held_out" and validation is None:
         score, folds = _cross_validate(result.model, data, options)
-        if unsound := [note for sound, note in map(_verdict, folds) if not sound]:
-            sound, note = False, f"with data held out, {unsound[0]}"
+        if failures := [reason for ok, reason in map(_assess, folds) if not ok]:
+            valid, note = False, f"with data held out, {failures[0]}"
     elif criterion == "held_out":
         score = float(result.model.log_likelihood(result.params, validation))
     elif criterion == "icl":
         score = float(result.bic) + 2 * float(entropy(result.model, result.params, data))
     else:
         score = float(getattr(result, criterion))
-    if sound and not np.isfinite(score):
-        sound, note = False, f"its score is {score}"
-    return Candidate(label, result, score, sound, note)
+    if valid and not np.isfinite(score):
+        valid, note = False, f"its score is {score}"
+    return Candidate(label, result, score, valid, note)
 
 
-def _verdict(result: Result) -> tuple[bool, str]:
-    """Whether a fit's likelihood can be believed, and what, if anything, is wrong with the fit."""
-    status, restarts = Status(int(result.status)), jax.device_get(result.restarts)
+def _assess(result: Result) -> tuple[bool, str]:
+    """Return whether a fit's likelihood is valid, and a note on what is wrong with the fit."""
+    status = Status(int(result.status))
+    restarts = jax.device_get(result.restarts)
     flaws = list(itertools.compress(restarts.causes, restarts.flaws[best_restart(restarts)]))
     if status == Status.DEGENERATE:
         return False, f"collapsed: {next(flaw.cause for flaw in flaws if flaw.fatal)}"
@@ -233,27 +267,31 @@ def _verdict(result: Result) -> tuple[bool, str]:
     return status not in (Status.DECREASED, Status.NON_FINITE), note
 
 
-def _cross_validate(model: Model, data: Any, options: dict[str, Any]) -> tuple[float, list[Result]]:
-    """The log-likelihood of each part of ``data`` under a fit to the rest, and those fits."""
+def _cross_validate(
+    model: Model, data: DataLike, options: dict[str, Any]
+) -> tuple[float, list[Result]]:
+    """Return the total log-likelihood of each fold under a fit to the rest, and those fits."""
 
-    def refit(part: Any) -> Result:
+    def refit(part: PyTree) -> Result:
         result = fit(model, to_device(part), **options)
         if result.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
         return result
 
-    def log_likelihood(result: Result, part: Any) -> float:
+    def log_likelihood(result: Result, part: PyTree) -> float:
         return float(result.model.log_likelihood(result.params, to_device(part)))
 
     units = SamplingUnits(model, model.prepare(data))
     if units.total >= _FOLDS:
         seed = np.asarray(jax.random.key_data(read_key(options.get("key", 0))))
-        kept, held = zip(*units.folds(_FOLDS, np.random.default_rng(seed)), strict=True)
-        fits = [refit(part) for part in kept]
-        return sum(map(log_likelihood, fits, held)), fits
+        training, test = zip(*units.folds(_FOLDS, np.random.default_rng(seed)), strict=True)
+        fits = [refit(part) for part in training]
+        return sum(map(log_likelihood, fits, test)), fits
     if isinstance(units.data, Sequential):
-        result = refit(past := units.data.without_endings(_FOLDS))
-        return log_likelihood(result, units.data) - log_likelihood(result, past), [result]
+        # log p(endings | beginnings) = log p(whole sequences) - log p(beginnings).
+        beginnings = units.data.without_endings(_FOLDS)
+        result = refit(beginnings)
+        return log_likelihood(result, units.data) - log_likelihood(result, beginnings), [result]
     raise ValueError(
         f"Cross-validation needs a model with independent_rows = True and at least {_FOLDS} rows. "
         "Pass the data to hold out as validation=."

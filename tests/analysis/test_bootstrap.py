@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import emjax as em
-from emjax.analysis.bootstrap import _align, _replicator
+from emjax.analysis.bootstrap import _match_components, _replicator
 from emjax.core.problem import make_problem_at
 from tests.reference import REFERENCE
 from tests.user_models import LINKAGE_COUNTS, Linkage
@@ -53,7 +53,9 @@ def test_separate_clusters_have_the_errors_of_plain_means(copies):
 def test_switched_labels_are_put_back():
     problem, params = make_problem_at(MODEL, FIT, X)
     refits = jax.tree.map(lambda leaf: np.stack([leaf, np.asarray(leaf)[::-1]]), params)
-    np.testing.assert_array_equal(_align(problem, params, refits)["mean"], [params["mean"]] * 2)
+    np.testing.assert_array_equal(
+        _match_components(problem, params, refits)["mean"], [params["mean"]] * 2
+    )
 
 
 def test_a_model_without_independent_rows_is_simulated(x64):
@@ -64,7 +66,7 @@ def test_a_model_without_independent_rows_is_simulated(x64):
         em.bootstrap(Linkage(), {"theta": 0.6}, LINKAGE_COUNTS)
 
 
-def test_few_sequences_are_simulated_with_their_lengths_and_gaps():
+def test_few_sequences_are_simulated_with_their_lengths_and_missing_values():
     model, data = em.HMM(em.Poisson(), 2), [np.array([1, np.nan, 3.0]), np.array([0.0, 9.0])]
     params = {"initial": [0.5, 0.5], "transition": np.eye(2), "rate": [1e3, 1e3]}
     problem, params = make_problem_at(model, params, data)
@@ -75,8 +77,8 @@ def test_few_sequences_are_simulated_with_their_lengths_and_gaps():
 
 def test_many_sequences_are_resampled_whole():
     model, data = em.HMM(em.Poisson(), 2), [np.full(1 + i % 5, i) for i in range(30)]
-    lanes = model.bind(data).prepare(data)
-    found = _replicator(model, None, data, lanes)(np.random.default_rng(0))
+    packed = model.bind(data).prepare(data)
+    found = _replicator(model, None, data, packed)(np.random.default_rng(0))
     steps = found.steps
     counts = np.bincount(steps.values.ravel().astype(int), steps.weights.ravel())
     counts /= [len(sequence) for sequence in data]

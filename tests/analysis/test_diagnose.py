@@ -29,9 +29,9 @@ class Noisy(em.Model):
         return (share * residual, share), -0.5 * (jnp.log(total) + residual**2 / total).sum()
 
     def q(self, params, stats, y):
-        (z, doubt), var = stats, params["var"]
+        (z, variance), var = stats, params["var"]
         noise = (y - params["a"] - params["b"] - z) ** 2
-        return -0.5 * (noise + jnp.log(var) + (z**2 + doubt) / var).sum()
+        return -0.5 * (noise + jnp.log(var) + (z**2 + variance) / var).sum()
 
 
 class Counts(em.Model):

@@ -41,10 +41,10 @@ def test_held_out_likelihood():
 def test_folds_share_out_every_observation(weights):
     rows = ONE.prepare(em.Data(X, weights=weights))
     folds = SamplingUnits(ONE, rows).folds(5, np.random.default_rng(0))
-    np.testing.assert_allclose(sum(held.weights for _, held in folds), weights, rtol=1e-6)
-    for kept, held in folds:
-        np.testing.assert_allclose(kept.weights + held.weights, weights, rtol=1e-6)
-        np.testing.assert_allclose(held.weights.sum(), weights.sum() / 5, rtol=0.25)
+    np.testing.assert_allclose(sum(test.weights for _, test in folds), weights, rtol=1e-6)
+    for training, test in folds:
+        np.testing.assert_allclose(training.weights + test.weights, weights, rtol=1e-6)
+        np.testing.assert_allclose(test.weights.sum(), weights.sum() / 5, rtol=0.25)
 
 
 def test_a_candidate_that_fails_or_collapses_is_reported_and_never_wins():
@@ -58,7 +58,7 @@ def test_a_candidate_that_fails_or_collapses_is_reported_and_never_wins():
     assert "&lt;b&gt;many" in selection._repr_html_()
     with pytest.warns(em.ConvergenceWarning) as caught:
         em.select([TWO], np.append(X[1:], 1000), **OPTIONS)
-    assert "No candidate has a sound fit" in str(caught[0].message)
+    assert "No candidate has a valid fit" in str(caught[0].message)
 
 
 def test_the_end_of_a_single_sequence_is_held_out():

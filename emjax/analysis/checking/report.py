@@ -1,8 +1,7 @@
-"""What `check` found, in words."""
+"""The result of `check`, and how it is displayed."""
 
 import dataclasses
 import textwrap
-from typing import Any
 
 import numpy as np
 
@@ -27,23 +26,34 @@ class Failure:
         check: ``"constraints"``, ``"stationarity"``, ``"maximum"``, ``"ascent"``, ``"fisher"`` or
             ``"monotonicity"``.
         parameter: the name of the parameter at fault, or None if no single one is.
-        size: the nats lost; for ``"fisher"`` the relative difference of the two gradients, and
-            for ``"constraints"`` NaN.
-        message: the same in words.
-        derived: what the M-step returned, where that is at fault.
-        numerical: what a numerical M-step finds from the same statistics.
+        size: the nats lost. For ``"fisher"`` it is the relative difference of the two gradients,
+            and for ``"constraints"`` it is NaN.
+        message: what is wrong, in words.
+        derived: the value that the model's M-step returned, if that is at fault; else None.
+        numerical: the value that a numerical M-step finds from the same statistics, or None.
     """
 
     check: str
     parameter: str | None
     size: float
     message: str
-    derived: Any = None
-    numerical: Any = None
+    derived: np.ndarray | None = None
+    numerical: np.ndarray | None = None
 
     @classmethod
-    def invalid(cls, parameter: str | None, message: str, value: Any = None) -> "Failure":
-        """A value that is not finite, or not within the constraints."""
+    def invalid(
+        cls, parameter: str | None, message: str, value: np.ndarray | None = None
+    ) -> "Failure":
+        """Make the failure for a value that is not finite, or not within its constraint.
+
+        Args:
+            parameter: the name of the parameter, or None.
+            message: what is wrong, in words.
+            value: the invalid value, if it should be shown.
+
+        Returns:
+            A failure of the check ``"constraints"``.
+        """
         return cls("constraints", parameter, np.nan, message, value)
 
     def __str__(self) -> str:
@@ -51,21 +61,26 @@ class Failure:
         lines = [f"{self.check} fails{subject}: {self.message}"]
         for label, value in (("derived", self.derived), ("numerical", self.numerical)):
             if value is not None:
-                options: Any = {"precision": 7, "threshold": 40, "edgeitems": 2}
-                text = np.array2string(value, **options).replace("\n\n", "\n")
-                lines.append(f"  {label:<11}" + textwrap.indent(text, " " * 13)[13:])
+                prefix = f"  {label:<11}"
+                text = np.array2string(value, precision=7, threshold=40, edgeitems=2)
+                text = textwrap.indent(text.replace("\n\n", "\n"), " " * len(prefix))
+                lines.append(prefix + text[len(prefix) :])
         return "\n".join(lines)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class CheckReport:
-    """The outcome of `check`. It is true if nothing failed; ``print`` it for a summary.
+    """What `check` found. Print it for a table of the checks, and a description of each failure.
+
+    A report is true if nothing failed, so a test can say ``assert em.check(model, data)``.
 
     Attributes:
         model: the model, in words.
         n_steps: how many EM steps were examined.
-        failures: one `Failure` for each check and parameter that failed, causes before effects.
-        partial: the parameters that the M-step only improves, and so were judged on ascent.
+        failures: one `Failure` for each check and parameter that failed. Likely causes, such as a
+            wrong M-step, come before their effects, such as a fall in the objective.
+        partial: the names of the parameters that the M-step only claims to improve. These are
+            checked for ascent, and not for a maximum.
         waived: the checks that do not apply, by name, each with the reason.
     """
 
@@ -107,6 +122,6 @@ class CheckReport:
         remarks = [str(failure) for failure in self.failures]
         if self.partial:
             remarks.append(
-                f"The M-step is partial, and judged on ascent: {', '.join(self.partial)}."
+                f"The M-step is partial, and checked only for ascent: {', '.join(self.partial)}."
             )
         return remarks
