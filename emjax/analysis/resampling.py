@@ -88,7 +88,7 @@ class SamplingUnits:
 
     def _with_counts(self, counts: np.ndarray) -> PyTree:
         """Return the prepared data in which each unit stands for ``counts`` observations."""
-        factors = numerics.divide(counts, self.frequencies).astype(numerics.float_dtype())
+        factors = np.asarray(numerics.divide(counts, self.frequencies), numerics.float_dtype())
         if isinstance(self.data, Sequential):
             return self.data.reweight_sequences(factors)
         if (reweighted := self.model.reweight(self.data, factors)) is not None:
