@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 BENCH := .venv-bench
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
 
-.PHONY: demo test test-slow stress lint docs notebooks bench clean
+.PHONY: demo test test-slow test-jax test-oldest stress lint docs notebooks bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
@@ -15,6 +15,22 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow $(ARGS)
+
+# The tests that rest on the parts of JAX that change between releases, for a second environment.
+JAX_TESTS := tests/core/numerics tests/core/optimize tests/core/test_module.py \
+	tests/engine/test_fit.py tests/engine/test_implicit.py tests/engine/test_meshes.py \
+	tests/engine/test_streams.py tests/contract/test_lowering.py
+
+test-jax: $(VENV)/.dev
+	$(PYTEST) $(JAX_TESTS) -m "not slow or every_jax" $(ARGS)
+
+# Runs the tests with every dependency at the lowest version that pyproject.toml admits.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -nE 's/.*"([a-z-]+)>=([0-9.]+)".*/\1==\2/p' pyproject.toml >.venv-oldest/lowest.txt
+	.venv-oldest/bin/pip install --quiet --editable ".[dev]" --constraint .venv-oldest/lowest.txt
+	touch .venv-oldest/.dev
+	$(MAKE) test VENV=.venv-oldest
 
 stress: $(VENV)/.dev
 	$(BIN)/python -m tests.stress.run $(ARGS)

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn import mixture
 
 from emjax import priors
-from emjax.core.types import Params, Scalar, Stats
+from emjax.core.types import DataLike, Params, Scalar, Stats
 from emjax.families.gaussian.family import Gaussian
 from emjax.models.mixture import Mixture
 from emjax.models.variational.model import Variational
@@ -16,7 +16,7 @@ from emjax.sklearn import fitting
 
 
 class _Ridged(Variational):
-    """Adds ``reg_covar`` to each component's sample variances, which the bound knows nothing of."""
+    """Adds ``reg_covar`` to each component's sample variances. The lower bound leaves that out."""
 
     monotone = False
 
@@ -24,7 +24,9 @@ class _Ridged(Variational):
         super().__init__(model)
         self.ridge = float(ridge)
 
-    def e_step(self, params: Params, data: Any, *, temperature: Any = None) -> tuple[Stats, Scalar]:
+    def e_step(
+        self, params: Params, data: DataLike, *, temperature: float | Scalar | None = None
+    ) -> tuple[Stats, Scalar]:
         stats, bound = super().e_step(params, data, temperature=temperature)
         moments = stats.family
         extra = self.ridge * moments.count[:, None] * jnp.ones_like(moments.mean)
@@ -37,9 +39,21 @@ class BayesianGaussianMixture(mixture.BayesianGaussianMixture):
 
     Arguments, attributes and methods are scikit-learn's, except that ``lower_bound_`` includes all
     constants. The fit is in the precision of the data.
+
+    Example:
+        >>> import emjax as em
+        >>> from emjax.sklearn import BayesianGaussianMixture
+        >>> x = em.datasets.load("faithful")
+        >>> mixture = BayesianGaussianMixture(n_components=2, random_state=0).fit(x)
+        >>> sorted(mixture.weights_.round(2).tolist())
+        [0.36, 0.64]
+
+    References:
+        Blei and Jordan (2006). Variational inference for Dirichlet process mixtures. Bayesian
+        Analysis 1.
     """
 
-    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+    def fit_predict(self, X: DataLike, y: object = None) -> np.ndarray:
         """Fit the mixture to ``X (n, d)``, and return each row's component."""
         x = fitting.read(self, X)
         self._set_priors(x)

@@ -3,12 +3,13 @@
 import functools
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from sklearn import exceptions
+from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
@@ -17,10 +18,12 @@ from emjax.core.errors import ConvergenceWarning, FitError, warn
 from emjax.core.model import Model
 from emjax.core.problem import Problem
 from emjax.core.status import Status
-from emjax.core.types import Array, Params, PyTree, Scalar
+from emjax.core.types import Array, DataLike, Params, PyTree, Scalar
 from emjax.engine.fit import fit
 from emjax.engine.stopping import Iteration, Rule
 from emjax.methods.em import EM
+
+Estimator: TypeAlias = GaussianMixture | BayesianGaussianMixture
 
 _STARTS = {"k-means++": "kmeans++", "random_from_data": "random"}
 
@@ -38,7 +41,7 @@ class _LastGain(Rule):
         return (step.objective, jnp.abs(step.objective - objective) < self.tol), was_small
 
 
-def read(estimator: Any, values: Any) -> np.ndarray:
+def read(estimator: Estimator, values: DataLike) -> np.ndarray:
     """The validated training data, having validated the estimator's arguments too."""
     estimator._validate_params()
     x = validate_data(estimator, values, dtype=[np.float64, np.float32], ensure_min_samples=2)
@@ -50,12 +53,12 @@ def read(estimator: Any, values: Any) -> np.ndarray:
     return x
 
 
-def is_warm(estimator: Any) -> bool:
+def is_warm(estimator: Estimator) -> bool:
     """Whether this fit goes on from the last one."""
     return estimator.warm_start and hasattr(estimator, "converged_")
 
 
-def drawn_by(peer: type, estimator: Any, x: np.ndarray) -> Iterator[Any]:
+def drawn_by(peer: type, estimator: Estimator, x: np.ndarray) -> Iterator[Any]:
     """For each of the estimator's starts, scikit-learn's class ``peer`` fitted for no iterations.
 
     scikit-learn's own code draws the starts, so a ``random_state`` gives the same fit as there.
@@ -69,7 +72,12 @@ def drawn_by(peer: type, estimator: Any, x: np.ndarray) -> Iterator[Any]:
 
 
 def run(
-    estimator: Any, model: Model, x: np.ndarray, given: Params, starts: Iterator[Params], unit: int
+    estimator: Estimator,
+    model: Model,
+    x: np.ndarray,
+    given: Params,
+    starts: Iterator[Params],
+    unit: int,
 ) -> Params:
     """Fit, set the attributes that describe the run, and return the parameters.
 
@@ -125,7 +133,7 @@ def run(
     return {name: np.array(value) for name, value in params.items()}
 
 
-def set_covariances(estimator: Any, cov: np.ndarray) -> None:
+def set_covariances(estimator: Estimator, cov: np.ndarray) -> None:
     """Set the covariances, their inverses, and the upper triangular factors of those."""
     estimator.covariances_ = cov
     if estimator.covariance_type in ("full", "tied"):

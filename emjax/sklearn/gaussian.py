@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn import mixture
 
-from emjax.core.types import Params
+from emjax.core.types import DataLike, Params
 from emjax.families.gaussian.family import Gaussian
 from emjax.models.mixture import Mixture
 from emjax.sklearn import fitting
@@ -15,10 +15,18 @@ from emjax.sklearn import fitting
 class GaussianMixture(mixture.GaussianMixture):
     """``sklearn.mixture.GaussianMixture``, with all ``n_init`` starts fitted at once.
 
-    Arguments, attributes and methods are scikit-learn's. The fit is in the precision of the data.
+    Arguments, attributes, methods and starts are scikit-learn's. The fit is in the precision of
+    the data, and its components come in ascending order unless a start was given.
+
+    Example:
+        >>> import emjax as em
+        >>> from emjax.sklearn import GaussianMixture
+        >>> mixture = GaussianMixture(2, random_state=0).fit(em.datasets.load("faithful"))
+        >>> mixture.weights_.round(2).tolist()
+        [0.36, 0.64]
     """
 
-    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+    def fit_predict(self, X: DataLike, y: object = None) -> np.ndarray:
         """Fit the mixture to ``X (n, d)``, and return each row's component."""
         x = fitting.read(self, X)
         model = Mixture(Gaussian(self.covariance_type, ridge=self.reg_covar), self.n_components)

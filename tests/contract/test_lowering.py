@@ -18,14 +18,15 @@ from tests.contract.test_models import CASES
 
 # The other cases repeat these models and families in other forms.
 REPEATS = ("hmm-closed", "hmm-newton", "mixture-gaussian-spherical", "mixture-gaussian-tied")
+ON_EVERY_JAX = ("mixture-gaussian-full", "state-space")
 BUILT_IN = [
-    case
+    pytest.param(case, id=case.name, marks=[pytest.mark.every_jax] * (case.name in ON_EVERY_JAX))
     for case in CASES
     if type(case.model).__module__.startswith("emjax.") and not case.name.startswith(REPEATS)
 ]
 
 
-@pytest.mark.parametrize("case", BUILT_IN, ids=lambda case: case.name)
+@pytest.mark.parametrize("case", BUILT_IN)
 @pytest.mark.slow
 def test_a_float32_fit_lowers_for_cuda_and_tpu(case, monkeypatch):
     with jax.enable_x64(True):

@@ -4,7 +4,7 @@ import signal
 import subprocess
 import sys
 
-import jax
+import chex
 import numpy as np
 import pytest
 
@@ -39,17 +39,12 @@ class Killed(BaseException):
     pass
 
 
-def assert_identical(found, expected):
-    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
-        np.testing.assert_array_equal(ours, theirs)
-
-
 def test_a_process_killed_while_writing_resumes(tmp_path):
     path, root = tmp_path / "fit", pathlib.Path(__file__).parents[2]
     died = subprocess.run([sys.executable, "-c", KILLED_WHILE_WRITING, path], cwd=root)
     assert died.returncode == -signal.SIGKILL
     resumed = em.fit(TwoPoissons(), DEATHS, method=em.EM(), checkpoint=path)
-    assert_identical(resumed, em.fit(TwoPoissons(), DEATHS, method=em.EM()))
+    chex.assert_trees_all_equal(resumed, em.fit(TwoPoissons(), DEATHS, method=em.EM()))
     assert os.listdir(tmp_path) == ["fit"]
 
 
@@ -72,7 +67,7 @@ def test_a_fit_killed_after_every_round_ends_as_an_unbroken_one(tmp_path, monkey
         except Killed:
             deaths += 1
     assert deaths > 1
-    assert_identical(found, expected)
+    chex.assert_trees_all_equal(found, expected)
 
 
 def test_another_call_is_refused_and_the_file_is_kept(tmp_path):

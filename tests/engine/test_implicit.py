@@ -52,6 +52,7 @@ def test_a_loose_fit_has_the_exact_gradient_under_jit_and_vmap():
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 def test_second_derivatives(x64):
     expected = jax.jit(jax.hessian(exact_theta))(COUNTS)
     np.testing.assert_allclose(jax.jit(jax.hessian(theta))(COUNTS), expected, rtol=1e-6)

@@ -29,6 +29,7 @@ def run(command):
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 def test_meshes_give_the_results_of_one_device():
     run(CASES)
 

@@ -1,5 +1,7 @@
 """Rough partitions of the rows, which an M-step turns into starting parameters."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
@@ -16,9 +18,10 @@ _TRACE_REACH = 3.0
 
 
 def subsample(key: Key, rows: Rows, k: int) -> tuple[Array, Rows]:
-    """Enough rows to start ``k`` components, and where they were.
+    """Draw enough rows to start ``k`` components. Returns their indices and the rows.
 
-    A start then costs the same however many rows exist.
+    A start then costs the same however many rows exist. The sample is stratified, and its weights
+    make up for the rows' unequal chances.
     """
     size = max(_SAMPLE_ROWS, 64 * k)
     if len(rows.weights) <= size:
@@ -48,6 +51,23 @@ def partition(
         recipe: how to cluster.
         centres: ``(k, e)``, centres to keep, with NaN for what is to be drawn.
     """
+    # A centre may be known in some columns only, so the columns must then stay apart.
+    mixes = centres is None and recipe.may_mix_columns
+    return _partition(key, points, rows, recipe, centres, k=k, mixes=mixes)
+
+
+# Under jit, the trace that finds the parameters' shapes also serves the program that draws them.
+@functools.partial(jax.jit, static_argnames=("k", "mixes"))
+def _partition(
+    key: Key,
+    points: Array,
+    rows: Rows,
+    recipe: Recipe,
+    centres: Array | None,
+    *,
+    k: int,
+    mixes: bool,
+) -> Array:
     e, tries = points.shape[1], n_candidates(k)
     uniforms = jax.random.uniform(key, (k * tries + 2 * e + 1,))
     for_seeds, for_subset, for_pursuit = jnp.split(uniforms, [k * tries, k * tries + e + 1])
@@ -64,9 +84,9 @@ def partition(
         return (standard - shift) * numerics.divide(factors, spread)
 
     z = place(standard)
-    if centres is not None:  # A centre may be known in some columns only, so none are mixed.
+    if centres is not None:
         centres = place(numerics.divide(centres.T - mean, scale)).T
-    elif recipe.may_use("whiten", "pursuit", "radial"):
+    if mixes:
         seeds = sample[(for_pursuit * len(sample)).astype(int)]
         z = coordinates.transform(z, weights, recipe, place(columns.median), seeds)
     rows_used = rows.replace(weights=weights)

@@ -47,10 +47,11 @@ class Recipe(NamedTuple):
     greedy: float | Array = 1
     lloyd_steps: float | Array = 10
 
-    def may_use(self, *steps: str) -> bool:
-        """False if these fields are known to be zero while tracing, which spares compiling them."""
-        values = [getattr(self, step) for step in steps]
-        return numerics.is_traced(values) or any(values)
+    @property
+    def may_mix_columns(self) -> bool:
+        """False if the recipe is known not to, which spares compiling those steps."""
+        steps = self.whiten, self.pursuit, self.radial
+        return numerics.is_traced(steps) or any(steps)
 
 
 #: The recipes that ``init=`` can name.
