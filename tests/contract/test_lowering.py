@@ -18,7 +18,7 @@ from tests.contract.test_models import CASES
 
 # The other cases repeat these models and families in other forms.
 REPEATS = ("hmm-closed", "hmm-newton", "mixture-gaussian-spherical", "mixture-gaussian-tied")
-ON_EVERY_JAX = ("mixture-gaussian-full", "state-space")
+ON_EVERY_JAX = ("mixture-gaussian-full", "state space")
 BUILT_IN = [
     pytest.param(case, id=case.name, marks=[pytest.mark.every_jax] * (case.name in ON_EVERY_JAX))
     for case in CASES
