@@ -7,17 +7,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from emjax.constraints import Real
-from emjax.core import numerics, parameters
+from emjax.core import family_checks, numerics, parameters
 from emjax.core.data import missing
 from emjax.core.data.containers import Rows
 from emjax.core.data.table import Table
 from emjax.core.errors import Flaw
 from emjax.core.module import Module
-from emjax.core.numerics.singularities import SPIKE, has_spike
 from emjax.core.optimize.ascent import ascend
 from emjax.core.parameters import Constraints
-from emjax.core.protocols import accepts
+from emjax.core.protocols import accepts, overrides
 from emjax.core.types import Array, Fixed, Key, Params, PyTree, Scalar, Stats
 
 
@@ -86,8 +84,15 @@ class Family(Module):
 
     @property
     def partial_m_step(self) -> tuple[str, ...]:
-        """Names of parameters that `maximize` only improves: all, unless it is overridden."""
-        return ("*",) if type(self).maximize is Family.maximize else ()
+        """The default: gradient ascent only improves the parameters, a closed form maximises."""
+        return () if overrides(self, Family, "maximize") else ("*",)
+
+    @property
+    def has_own_checks(self) -> bool:
+        """The default: true only for a kernel of emjax's own, which handles all missing cells."""
+        return overrides(self, Family, "kernel") and self.kernel.__module__.startswith("emjax.")
+
+    # The hooks that every family writes.
 
     def init(self, key: Key, data: Any) -> Params:
         """Random parameters of one component. ``data.values`` is ``(n, d)``."""
@@ -115,8 +120,8 @@ class Family(Module):
 
     def encode(self, table: Table) -> Any:
         """The table as validated floats ``(n, d)``, with NaN where missing."""
-        if type(self).kernel is Family.kernel and not self.takes_covariates:
-            missing.refuse_partial_rows(self, table)
+        if not self.has_own_checks and not self.takes_covariates:
+            family_checks.refuse_partial_rows(self, table)
         return table.numeric()
 
     def decode(self, values: Array) -> Any:
@@ -128,8 +133,9 @@ class Family(Module):
 
         The values are not encoded yet, so they come as ``table``, and ``rows`` holds the rest.
         """
-        if type(self).kernel is Family.kernel and self.takes_covariates:
-            missing.refuse_partial_rows(self, table, rows.covariates)
+        # A regression is checked here and not in `encode`, which does not get the covariates.
+        if not self.has_own_checks and self.takes_covariates:
+            family_checks.refuse_partial_rows(self, table, rows.covariates)
         return None
 
     def tailor(self, survey: Stats, n_components: int) -> Self:
@@ -207,18 +213,9 @@ class Family(Module):
 
         For a family that is only a `log_prob`, that is a density which has become a spike.
         """
-        if type(self).kernel is not Family.kernel:
+        if self.has_own_checks:
             return {}
-        # The largest among the components, since one that sits on zero has no size of its own.
-        sizes = {
-            name: jnp.abs(value).max(axis=() if name in self.shared else 0)
-            for name, value in params.items()
-            if isinstance(parameters.constraint_of(self.constraints, name), Real)
-        }
-        if not sizes:
-            return {}
-        found = has_spike(lambda p: self.kernel(p).log_densities(rows), params, sizes, rows.weights)
-        return {SPIKE: found}
+        return family_checks.find_singular_component(self, params, rows)
 
     def shortcut(self) -> Self | None:
         """As `Model.shortcut`: a faster variant, whose log densities are NaN where unsafe."""
@@ -228,7 +225,12 @@ class Family(Module):
         """The rounding error of a row's log density under each component, beyond the ordinary."""
         return jnp.zeros(())
 
-    # Conveniences, not hooks.
+    # Conveniences for subclasses and models to call. These are not hooks.
+
+    @property
+    def _needs_gradients(self) -> bool:
+        """False if the E-step and the M-step are both closed forms, so that EM takes none."""
+        return not (overrides(self, Family, "kernel") and overrides(self, Family, "maximize"))
 
     def collect(self, params: Params, rows: Rows, responsibilities: Array) -> Stats:
         """The statistics of given weighted ``responsibilities (k, n)``."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -81,6 +81,16 @@ class Model(Module):
         monotone = True
         variances_may_vanish = False
         strategies = ()
+
+    # Those of `host_only` that record the names of the training data's columns. A fit to other
+    # columns resets them to None. A model that uses other attributes for names lists them here.
+    _column_name_attributes: ClassVar[tuple[str, ...]] = (
+        "columns",
+        "covariate_names",
+        "response_names",
+    )
+
+    # The hooks that every model writes. `m_step` and `log_prior` are optional.
 
     def init(self, key: Key, data: Any) -> Params:
         """Random parameters to start from."""

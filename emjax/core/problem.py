@@ -6,16 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from emjax.core import numerics, parameters
-from emjax.core.data.containers import to_device
+from emjax.core.data.caching import reading_once
+from emjax.core.data.containers import as_data, to_device
 from emjax.core.errors import AbsentColumnsError, one_data_warning
 from emjax.core.model import Model, as_floats, parameter_shapes, read_params
 from emjax.core.module import Module, attributes, for_device
 from emjax.core.optimize.reparameterisation import Reparameterisation
-from emjax.core.protocols import accepts
+from emjax.core.protocols import accepts, has_q
 from emjax.core.types import Fixed, Params, Scalar, Stats
-
-# The attributes in which models record the names of their training data's columns.
-_COLUMN_NAMES = ("columns", "covariate_names", "response_names")
 
 
 class Problem(Module):
@@ -35,7 +33,7 @@ class Problem(Module):
     @property
     def q_is_at_hand(self) -> bool:
         """Whether `q` is a plain function, which a method may differentiate."""
-        return type(self.model).q is not Model.q
+        return has_q(self.model)
 
     @property
     def keeps_statistics(self) -> bool:
@@ -117,14 +115,14 @@ def make_problem_for_same_columns(
 ) -> tuple[Model, Problem]:
     """`make_problem` for data that must have the columns that a fitted ``model`` knows."""
     check_model(model)
-    with one_data_warning():
+    with one_data_warning(), reading_once(vars(as_data(data)).values()):
         bound = model.bind(data)
         return bound, make_bound_problem(bound, bound.prepare(data), fixed)
 
 
 def _without_column_names(model: Model) -> Model:
     """``model``, and any model that it wraps, with no record of the training data's names."""
-    names = {name: None for name in _COLUMN_NAMES if name in model.host_only}
+    names = {name: None for name in model._column_name_attributes if name in model.host_only}
     wrapped = {n: value for n, value in attributes(model).items() if isinstance(value, Model)}
     return model.replace(**names, **{n: _without_column_names(m) for n, m in wrapped.items()})
 

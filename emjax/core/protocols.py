@@ -9,14 +9,14 @@ from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
 from emjax.core.model import Model
-from emjax.core.types import Array, Key, Params, Stats
+from emjax.core.types import Array, DataLike, Key, KeyLike, Params, Stats
 
 
 @runtime_checkable
 class HasLogJoints(Protocol):
     """A model whose rows each have one of ``k`` latent values. The lower bounds need it."""
 
-    def log_joints(self, params: Params, data: Any) -> Array:
+    def log_joints(self, params: Params, data: DataLike) -> Array:
         """log p(row, latent value), ``(n, k)``."""
 
 
@@ -24,7 +24,7 @@ class HasLogJoints(Protocol):
 class Enumerable(HasLogJoints, Protocol):
     """A model that can also take a posterior from outside. `SparseEM` needs it."""
 
-    def statistics(self, params: Params, posterior: Array, data: Any) -> Stats:
+    def statistics(self, params: Params, posterior: Array, data: DataLike) -> Stats:
         """What ``e_step`` would return if it had found ``posterior (n, k)``."""
 
 
@@ -32,7 +32,7 @@ class Enumerable(HasLogJoints, Protocol):
 class Permutable(Protocol):
     """A model whose components can be relabelled. `bootstrap` uses it to match them up."""
 
-    def posterior(self, params: Params, data: Any) -> Any:
+    def posterior(self, params: Params, data: DataLike) -> Any:
         """The probability of each component, along the last axis."""
 
     def permute(self, params: Params, order: Array) -> Params:
@@ -43,7 +43,7 @@ class Permutable(Protocol):
 class Sampleable(Protocol):
     """A model that can simulate data. The parametric `bootstrap` needs it."""
 
-    def sample(self, params: Params, key: Any, n: int, **options: Any) -> Any:
+    def sample(self, params: Params, key: KeyLike, n: int, **options: Any) -> Any:
         """``n`` random rows."""
 
 
@@ -51,7 +51,7 @@ class Sampleable(Protocol):
 class Splittable(Protocol):
     """A model whose components can be split and merged. `SplitMerge` needs it."""
 
-    def split_merge(self, params: Params, data: Any, key: Key, count: int) -> Params:
+    def split_merge(self, params: Params, data: DataLike, key: Key, count: int) -> Params:
         """The parameters after each of the ``count`` most promising moves, stacked."""
 
 
@@ -69,9 +69,14 @@ def supported(hook: Callable[..., object], options: dict[str, Any]) -> dict[str,
     return {name: value for name, value in options.items() if accepts(hook, name)}
 
 
+def overrides(instance: object, base: type, hook: str) -> bool:
+    """Whether the class of ``instance`` replaces the default that ``base`` has for ``hook``."""
+    return getattr(type(instance), hook) is not getattr(base, hook)
+
+
 def has_q(model: Model) -> bool:
     """Whether the model defines Q, which gradient methods and the checks differentiate."""
-    return type(model).q is not Model.q
+    return overrides(model, Model, "q")
 
 
 def has_closed_form(model: Model, *, with_fixed: bool = False) -> bool:
@@ -79,7 +84,7 @@ def has_closed_form(model: Model, *, with_fixed: bool = False) -> bool:
 
     An override that does not take ``fixed=`` runs only if no parameter is fixed.
     """
-    own = type(model).m_step is not Model.m_step
+    own = overrides(model, Model, "m_step")
     return own and (not with_fixed or accepts(model.m_step, "fixed"))
 
 
@@ -90,4 +95,4 @@ def has_temperature(model: Model) -> bool:
 
 def binds_by_summary(model: Model) -> bool:
     """Whether `Model.bind` is `summarize` and then `adapt`, so that it can work batch by batch."""
-    return type(model).bind is Model.bind
+    return not overrides(model, Model, "bind")

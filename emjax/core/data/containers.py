@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax.core import numerics
+from emjax.core.data.caching import cached_read
 from emjax.core.data.names import Match, Names, column_names, is_frame, take_columns
 from emjax.core.data.table import Table, read_array
 from emjax.core.errors import DataError
-from emjax.core.types import PyTree
+from emjax.core.types import DataLike, HostArray, PyTree
 
 _FIELDS = ("values", "weights", "labels", "covariates", "lengths")
 
@@ -139,6 +140,7 @@ def read_rows(data: Data, n: int, n_labels: int | None = None) -> Rows:
     )
 
 
+@cached_read
 def read_weights(weights: Any, n: int) -> Any:
     """Validated frequencies ``(n,)``; ones if none were given."""
     if weights is None:
@@ -171,40 +173,41 @@ def to_device(tree: PyTree) -> PyTree:
 
 def as_arrays(data: PyTree) -> PyTree:
     """``data`` in the structure that it was given, with lists of numbers and frames as arrays."""
+    return to_device(jax.tree.map(_read_leaf, data, is_leaf=_is_one_array))
 
-    def is_array_like(node: Any) -> bool:
-        if not isinstance(node, list | tuple) or hasattr(node, "_fields"):
-            return False
-        # A tuple of arrays is a structure, as in (x, y); a list of equal arrays is a stack.
-        if isinstance(node, tuple) and not all(map(np.isscalar, node)):
-            return False
-        if any(isinstance(item, dict | Data) for item in node):
-            return False
-        return (
-            len(
-                {
-                    len(item) if getattr(item, "ndim", isinstance(item, Sized)) else None
-                    for item in node
-                }
-            )
-            <= 1
-        )
 
-    def convert(leaf: Any) -> Any:
-        if numerics.is_traced(leaf):
-            return jnp.asarray(leaf)
-        array = read_array(leaf, "data")
-        if array.size == 0:
-            raise DataError(f"data has no rows: its shape is {array.shape}.")
-        cells = array.reshape(len(array) if array.ndim else 1, -1)
-        Table(cells, leaf.columns if is_frame(leaf) else None, "data").numeric()
-        original = np.asarray(leaf)
-        if original.dtype.kind not in "biu" or np.isnan(array).any():
-            return array
-        # Integers may be indices, so they stay integers, unless JAX's would overflow.
-        return original if np.abs(array).max() < 2**31 else array
+def _is_one_array(node: object) -> bool:
+    """Whether a list or a tuple stands for one array, and not for a structure of several."""
+    if not isinstance(node, list | tuple) or hasattr(node, "_fields"):
+        return False
+    # A tuple of arrays is a structure, as in (x, y). A list of equally long arrays is stacked.
+    if isinstance(node, tuple) and not all(map(np.isscalar, node)):
+        return False
+    if any(isinstance(item, dict | Data) for item in node):
+        return False
+    lengths = {
+        len(item) if getattr(item, "ndim", isinstance(item, Sized)) else None for item in node
+    }
+    return len(lengths) <= 1
 
-    return to_device(jax.tree.map(convert, data, is_leaf=is_array_like))
+
+def _read_leaf(leaf: DataLike) -> HostArray:
+    """Convert one array of a user's own model's data, and validate its values."""
+    if numerics.is_traced(leaf):
+        return jnp.asarray(leaf)
+    array = read_array(leaf, "data")
+    if array.size == 0:
+        raise DataError(f"data has no rows: its shape is {array.shape}.")
+    cells = array.reshape(len(array) if array.ndim else 1, -1)
+    Table(cells, leaf.columns if is_frame(leaf) else None, "data").numeric()
+    # A frame or a list has no dtype to look at. Convert it again only if it may hold integers.
+    if not hasattr(leaf, "dtype") and (array != np.rint(array)).any():
+        return array
+    original = np.asarray(leaf)
+    if original.dtype.kind not in "biu" or np.isnan(array).any():
+        return array
+    # Integers may be indices, so they stay integers, unless they would overflow JAX's int32.
+    return original if np.abs(array).max() < 2**31 else array
 
 
 def _read_companion(values: Any, argument: str, n: int, *, single: bool = False) -> Table:
@@ -218,6 +221,7 @@ def _read_companion(values: Any, argument: str, n: int, *, single: bool = False)
     return table
 
 
+@cached_read
 def _read_labels(labels: Any, n: int, n_labels: int | None) -> Any:
     if labels is None:
         return None
@@ -234,6 +238,7 @@ def _read_labels(labels: Any, n: int, n_labels: int | None) -> Any:
     return values[:, 0].astype(np.int32)
 
 
+@cached_read
 def _read_covariates(covariates: Any, n: int) -> Any:
     if covariates is None:
         return None

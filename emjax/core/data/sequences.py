@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from emjax.core import numerics
+from emjax.core.data.caching import cached_read
 from emjax.core.data.containers import Data, Rows, as_data, read_rows, read_weights, to_device
 from emjax.core.data.names import Match, is_frame
 from emjax.core.data.packing import PackedSequences, mark_starts, pack, place
@@ -113,6 +114,7 @@ def check_one_each(argument: str, values: Any, b: int) -> None:
         )
 
 
+@cached_read
 def read_lengths(lengths: Any, n: int) -> Any:
     """Validated ``lengths (b,)`` of sequences that have ``n`` steps in all."""
     if numerics.is_traced(lengths):
@@ -133,6 +135,7 @@ def first_steps(lengths: Any, n: int) -> Any:
     return mark_starts(np.array([n]) if lengths is None else read_lengths(lengths, n), n)
 
 
+@cached_read
 def _read_values(values: Any, *, cut: bool) -> tuple[Table, np.ndarray, Form]:
     """All steps as one table, the sequences' lengths, and the form in which they came."""
     if isinstance(values, str):
@@ -190,6 +193,7 @@ def _refuse_ambiguous(values: Any) -> None:
             )
 
 
+@cached_read
 def _concatenate(items: Any, argument: str) -> tuple[Table, np.ndarray]:
     """The steps of several sequences as one table, and their lengths."""
     tables: list[Table] = []

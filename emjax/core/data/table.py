@@ -9,8 +9,10 @@ import jax
 import numpy as np
 
 from emjax.core import numerics
+from emjax.core.data.caching import cached_read
 from emjax.core.data.names import Match, is_frame
 from emjax.core.errors import USE_FLOAT64, DataError
+from emjax.core.types import DataLike, HostArray
 
 
 class Table:
@@ -27,23 +29,14 @@ class Table:
         self.cells = cells
         self.names = None if names is None else tuple(names)
         self.argument = argument
+        # Several hooks read the same table, so `numeric` and `select` keep their results.
+        self._numeric: dict[np.dtype, HostArray] = {}
+        self._selections: dict[tuple[int, ...], Table] = {}
 
     @classmethod
     def read(cls, values: Any, argument: str = "data") -> "Table":
         """Read anything with one row an observation; ``(n,)`` means ``(n, 1)``."""
-        if isinstance(values, Table):
-            return values
-        cells = read_array(values, argument)
-        if cells.ndim not in (1, 2):
-            found = f"has shape {cells.shape}" if cells.ndim else f"is a {type(values).__name__}"
-            raise DataError(
-                f"{argument} {found}; expected (n,) or (n, d), with one row an observation."
-            )
-        if 0 in cells.shape:
-            empty = "columns" if len(cells) else "rows"
-            raise DataError(f"{argument} has no {empty}: its shape is {cells.shape}.")
-        names = list(values.columns) if is_frame(values) else None
-        return cls(cells.reshape(len(cells), -1), names, argument)
+        return values if isinstance(values, Table) else _read_table(values, argument)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -56,8 +49,11 @@ class Table:
 
     def select(self, columns: Sequence[int]) -> "Table":
         """Some columns, by position. Messages still call them what they were."""
-        names = [j if self.names is None else self.names[j] for j in columns]
-        return Table(self.cells[:, list(columns)], names, self.argument)
+        key = tuple(columns)
+        if key not in self._selections:
+            names = [j if self.names is None else self.names[j] for j in columns]
+            self._selections[key] = Table(self.cells[:, list(columns)], names, self.argument)
+        return self._selections[key]
 
     def aligned(
         self, trained: Sequence[Hashable] | None, used: Sequence[int] | None = None
@@ -78,9 +74,16 @@ class Table:
 
     def numeric(self) -> Any:
         """The cells as floats ``(n, d)`` with NaN where missing, or a ``DataError``."""
+        if numerics.is_traced(self.cells):
+            return self.cells
+        precision = numerics.float_dtype()  # Which values are too large depends on it.
+        if precision not in self._numeric:
+            self._numeric[precision] = self._validate()
+        return self._numeric[precision]
+
+    def _validate(self) -> HostArray:
+        """Convert the cells to floats, and refuse any that is not a finite number or missing."""
         cells = self.cells
-        if numerics.is_traced(cells):
-            return cells
         if cells.dtype == object:
             is_number = np.frompyfunc(_is_number_or_missing, 1, 1)(cells).astype(bool)
             if not is_number.all():
@@ -122,6 +125,21 @@ class Table:
         )
 
 
+@cached_read
+def _read_table(values: DataLike, argument: str) -> Table:
+    cells = read_array(values, argument)
+    if cells.ndim not in (1, 2):
+        found = f"has shape {cells.shape}" if cells.ndim else f"is a {type(values).__name__}"
+        raise DataError(
+            f"{argument} {found}; expected (n,) or (n, d), with one row an observation."
+        )
+    if 0 in cells.shape:
+        empty = "columns" if len(cells) else "rows"
+        raise DataError(f"{argument} has no {empty}: its shape is {cells.shape}.")
+    names = list(values.columns) if is_frame(values) else None
+    return Table(cells.reshape(len(cells), -1), names, argument)
+
+
 def spells_number(cell: object) -> bool:
     """Whether ``cell`` is text that reads as a finite number."""
     try:
@@ -130,6 +148,7 @@ def spells_number(cell: object) -> bool:
         return False
 
 
+@cached_read
 def read_array(values: Any, argument: str) -> Any:
     """An array of any shape: floats with NaN for missing if all is numeric, else objects.
 
