@@ -1,6 +1,7 @@
 """Expectation-maximisation in JAX: many restarts at once, checked by autodiff."""
 
 from emjax import constraints, datasets, plot, priors
+from emjax import typing as typing
 from emjax.analysis.bootstrap import bootstrap
 from emjax.analysis.bounds import entropy, free_energy, lower_bound, q_function
 from emjax.analysis.checking.check import check

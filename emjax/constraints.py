@@ -13,46 +13,56 @@ import numpy as np
 from emjax.core import numerics
 from emjax.core.module import Module
 from emjax.core.numerics import linalg
-from emjax.core.types import Array
+from emjax.core.types import Array, HostArray
 
 __all__ = ["interval", "positive", "positive_definite", "real", "simplex", "unit_interval"]
+
+# How far a user's values may miss an equality, such as a sum of 1. It allows for float32 rounding.
+_TOLERANCE = 1e-5
+# The same for the symmetry of correlations, whose two halves each carry a matrix product's error.
+_SYMMETRY_TOLERANCE = 1e-4
 
 
 class Constraint(Module):
     """A set of valid values, with unconstrained coordinates around any one of them.
 
-    Coordinates have the value's shape and are zero at the ``origin``, so they have no units where
-    the set allows, and an entry on the boundary stays there. ``held`` marks fixed entries.
+    The coordinates have the value's shape, and are zero at the value called ``origin``. Where the
+    set allows it they are log ratios to the origin. They then have no units, and an entry on the
+    boundary stays there. In every method, ``is_fixed`` marks the entries that the user has fixed.
     """
 
+    #: Whether the coordinates are log ratios, as opposed to having the parameter's own units.
     unitless: ClassVar[bool] = True
 
-    def move(self, origin: Array, step: Array, held: Array) -> Array:
-        """The value at coordinates ``step``, which is zero wherever `free` is false."""
+    def move(self, origin: Array, step: Array, is_fixed: Array) -> Array:
+        """Return the value at the coordinates ``step``, which must be zero where `free` is false."""
         raise NotImplementedError
 
-    def difference(self, origin: Array, value: Array, held: Array) -> Array:
-        """The coordinates of ``value``: the inverse of `move`."""
+    def difference(self, origin: Array, value: Array, is_fixed: Array) -> Array:
+        """Return the coordinates of ``value``. This is the inverse of `move`."""
         raise NotImplementedError
 
-    def free(self, origin: Array, held: Array) -> Array:
-        """Which coordinates move the value, each in a direction of its own."""
-        return ~held
+    def free(self, origin: Array, is_fixed: Array) -> Array:
+        """Mark the coordinates that move the value, each in an independent direction."""
+        return ~is_fixed
 
     def used(self, shape: tuple[int, ...]) -> np.ndarray:
-        """Which coordinates can ever be free."""
+        """Mark the coordinates that can ever be free, such as the lower triangle of a covariance."""
         return np.ones(shape, bool)
 
-    def count(self, held: Any) -> Any:
-        """The number of free parameters."""
-        return (~held & self.used(held.shape)).sum()
+    def count(self, is_fixed: HostArray) -> Any:
+        """Count the free parameters."""
+        return (~is_fixed & self.used(is_fixed.shape)).sum()
 
     def violation(self, value: np.ndarray) -> str | None:
-        """What a valid value is, if this one is not. NaN entries are passed over."""
+        """Return None if ``value`` is valid, and otherwise words that complete "must be ...".
+
+        NaN marks an entry that the user did not give, and is ignored.
+        """
         return None
 
     def complete(self, drawn: Array, given: Array) -> Array:
-        """A valid value with the entries of ``given`` that are not NaN, and the rest as drawn."""
+        """Return a valid value that has the non-NaN entries of ``given``, and else ``drawn``."""
         return jnp.where(jnp.isnan(given), drawn, given)
 
 
@@ -61,17 +71,17 @@ class Real(Constraint):
 
     unitless = False
 
-    def move(self, origin: Array, step: Array, held: Array) -> Array:
+    def move(self, origin: Array, step: Array, is_fixed: Array) -> Array:
         return origin + step
 
-    def difference(self, origin: Array, value: Array, held: Array) -> Array:
+    def difference(self, origin: Array, value: Array, is_fixed: Array) -> Array:
         return value - origin
 
 
 class Equal(Real):
     """Any one number, repeated along the last axis."""
 
-    def move(self, origin: Array, step: Array, held: Array) -> Array:
+    def move(self, origin: Array, step: Array, is_fixed: Array) -> Array:
         return origin + step[..., :1]
 
     def used(self, shape: tuple[int, ...]) -> np.ndarray:
@@ -79,21 +89,21 @@ class Equal(Real):
 
     def violation(self, value: np.ndarray) -> str | None:
         first = np.broadcast_to(value[..., :1], value.shape)
-        equal = np.allclose(value, first, rtol=1e-5, atol=0, equal_nan=True)
+        equal = np.allclose(value, first, rtol=_TOLERANCE, atol=0, equal_nan=True)
         return None if equal else "the same in every entry"
 
 
 class Positive(Constraint):
     """Zero or more, moved on the log scale."""
 
-    def move(self, origin: Array, step: Array, held: Array) -> Array:
+    def move(self, origin: Array, step: Array, is_fixed: Array) -> Array:
         return origin * jnp.exp(step)
 
-    def difference(self, origin: Array, value: Array, held: Array) -> Array:
+    def difference(self, origin: Array, value: Array, is_fixed: Array) -> Array:
         return _log_ratio(value, origin)
 
-    def free(self, origin: Array, held: Array) -> Array:
-        return ~held & (origin > 0) & (origin < jnp.inf)
+    def free(self, origin: Array, is_fixed: Array) -> Array:
+        return ~is_fixed & (origin > 0) & (origin < jnp.inf)
 
     def violation(self, value: np.ndarray) -> str | None:
         return "positive" if (value < 0).any() else None
@@ -105,17 +115,17 @@ class Interval(Constraint):
     low: float
     high: float
 
-    def move(self, origin: Array, step: Array, held: Array) -> Array:
+    def move(self, origin: Array, step: Array, is_fixed: Array) -> Array:
         below = (origin - self.low) * jax.nn.sigmoid(step)
         above = (self.high - origin) * jax.nn.sigmoid(-step)
         return self.low + (self.high - self.low) * numerics.divide(below, below + above)
 
-    def difference(self, origin: Array, value: Array, held: Array) -> Array:
+    def difference(self, origin: Array, value: Array, is_fixed: Array) -> Array:
         below = _log_ratio(value - self.low, origin - self.low)
         return below - _log_ratio(self.high - value, self.high - origin)
 
-    def free(self, origin: Array, held: Array) -> Array:
-        return ~held & (origin > self.low) & (origin < self.high)
+    def free(self, origin: Array, is_fixed: Array) -> Array:
+        return ~is_fixed & (origin > self.low) & (origin < self.high)
 
     def violation(self, value: np.ndarray) -> str | None:
         outside = (value < self.low) | (value > self.high)
@@ -125,51 +135,53 @@ class Interval(Constraint):
 class Simplex(Constraint):
     """Probabilities along the last axis, moved by log ratios to the largest free one."""
 
-    def move(self, origin: Array, step: Array, held: Array) -> Array:
+    def move(self, origin: Array, step: Array, is_fixed: Array) -> Array:
         step = jnp.where(origin > 0, step, 0)
         scaled = origin * jnp.exp(step - jax.lax.stop_gradient(step.max(-1, keepdims=True)))
-        return self.complete(scaled, jnp.where(held | (origin == 0), origin, jnp.nan))
+        return self.complete(scaled, jnp.where(is_fixed | (origin == 0), origin, jnp.nan))
 
-    def difference(self, origin: Array, value: Array, held: Array) -> Array:
+    def difference(self, origin: Array, value: Array, is_fixed: Array) -> Array:
         ratio = _log_ratio(value, origin)
-        return ratio - jnp.where(self._pivot(origin, held), ratio, 0).sum(-1, keepdims=True)
+        return ratio - jnp.where(self._pivot(origin, is_fixed), ratio, 0).sum(-1, keepdims=True)
 
-    def free(self, origin: Array, held: Array) -> Array:
-        return ~held & (origin > 0) & ~self._pivot(origin, held)
+    def free(self, origin: Array, is_fixed: Array) -> Array:
+        return ~is_fixed & (origin > 0) & ~self._pivot(origin, is_fixed)
 
-    def count(self, held: Any) -> Any:
-        return ((~held).sum(axis=-1) - (~held).any(axis=-1)).sum()
+    def count(self, is_fixed: HostArray) -> Any:
+        return ((~is_fixed).sum(axis=-1) - (~is_fixed).any(axis=-1)).sum()
 
     def violation(self, value: np.ndarray) -> str | None:
         excess = np.nansum(value, axis=-1) - 1
-        wrong = np.where(np.isnan(value).any(axis=-1), excess, np.abs(excess)) > 1e-5
+        # If some entries are NaN, those that are given need only sum to at most 1.
+        wrong = np.where(np.isnan(value).any(axis=-1), excess, np.abs(excess)) > _TOLERANCE
         if (value < 0).any() or wrong.any():
             return "probabilities that sum to 1 along the last axis"
         return None
 
     def complete(self, drawn: Array, given: Array) -> Array:
         free = jnp.isnan(given)
-        left = jnp.maximum(1 - jnp.where(free, 0, given).sum(-1, keepdims=True), 0)
+        remaining_mass = jnp.maximum(1 - jnp.where(free, 0, given).sum(-1, keepdims=True), 0)
         drawn = jnp.where(free, drawn, 0)
         even = numerics.divide(free.astype(drawn.dtype), free.sum(-1, keepdims=True))
         shares = numerics.divide(drawn, drawn.sum(-1, keepdims=True), even)
-        return jnp.where(free, left * shares, given)
+        return jnp.where(free, remaining_mass * shares, given)
 
-    def _pivot(self, origin: Array, held: Array) -> Array:
-        largest = jnp.where(held, -1, origin).argmax(axis=-1, keepdims=True)
+    def _pivot(self, origin: Array, is_fixed: Array) -> Array:
+        """Mark the largest entry that is not fixed. The others are measured relative to it."""
+        largest = jnp.where(is_fixed, -1, origin).argmax(axis=-1, keepdims=True)
         return jnp.arange(origin.shape[-1]) == largest
 
 
 class PositiveDefinite(Constraint):
     """Covariance matrices on the last two axes, moved by scaling their Cholesky factor."""
 
-    def move(self, origin: Array, step: Array, held: Array) -> Array:
+    def move(self, origin: Array, step: Array, is_fixed: Array) -> Array:
         identity = jnp.eye(origin.shape[-1], dtype=origin.dtype)
         scaling = jnp.tril(step, -1) + identity * jnp.exp(step * identity)
         factor = linalg.product(linalg.cholesky(origin), scaling)
         return linalg.symmetrize(linalg.product(factor, linalg.transpose(factor)))
 
-    def difference(self, origin: Array, value: Array, held: Array) -> Array:
+    def difference(self, origin: Array, value: Array, is_fixed: Array) -> Array:
         scaling = linalg.product(linalg.whiten(origin)[0], linalg.cholesky(value))
         identity = jnp.eye(origin.shape[-1], dtype=origin.dtype)
         return jnp.tril(scaling, -1) + identity * jnp.log(linalg.diagonal(scaling))[..., None]
@@ -186,20 +198,38 @@ class PositiveDefinite(Constraint):
         if (variances > 0).all():
             scales = np.sqrt(variances)
             correlations = matrices / scales[:, :, None] / scales[:, None, :]
-            symmetric = np.allclose(correlations, correlations.swapaxes(1, 2), atol=1e-4)
+            symmetric = np.allclose(
+                correlations, correlations.swapaxes(1, 2), atol=_SYMMETRY_TOLERANCE
+            )
             if symmetric and (np.linalg.eigvalsh(correlations) > 0).all():
                 return None
         return "symmetric and positive definite"
 
 
 def _log_ratio(value: Array, origin: Array) -> Array:
-    """log(value / origin), kept finite where either is zero."""
+    """Compute log(value / origin), but keep it finite where either is zero."""
     ratio = numerics.divide(value, origin, 1.0)
     return jnp.log(jnp.maximum(ratio, jnp.finfo(ratio.dtype).tiny))
 
 
 def interval(low: float, high: float) -> Constraint:
-    """Every entry lies between the finite bounds ``low`` and ``high``."""
+    """Constrain every entry of a parameter to lie between two bounds.
+
+    Gradient steps then work on logit((θ - low) / (high - low)).
+
+    Args:
+        low: the lower bound, which must be finite.
+        high: the upper bound, which must be finite and above ``low``.
+
+    Returns:
+        A constraint for the ``constraints`` of a model or a family.
+
+    Example:
+        >>> import emjax as em
+        >>> constraints = {"correlation": em.constraints.interval(-1, 1)}
+        >>> constraints["correlation"]
+        Interval(low=-1.0, high=1.0)
+    """
     if not -np.inf < low < high < np.inf:
         raise ValueError(f"interval needs finite bounds with low < high, not ({low}, {high}).")
     return Interval(float(low), float(high))

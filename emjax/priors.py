@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
+from numpy.typing import ArrayLike
 
 from emjax.constraints import positive_definite
 from emjax.core import numerics
@@ -17,35 +18,70 @@ from emjax.core.types import Array, Scalar
 
 __all__ = ["Beta", "Dirichlet", "Gamma", "NormalInverseWishart", "StickBreaking"]
 
+# A constant column has no spread to set a prior by, so it is given this fraction of its magnitude.
+_CONSTANT_COLUMN_SPREAD = 1e-3
+
 
 class Dirichlet(Module):
     """A prior on probabilities along the last axis: p(π) ∝ Πⱼ πⱼ^(concentrationⱼ - 1).
 
+    The posterior mode adds concentration - 1 to each count, so a concentration above 1 keeps
+    every probability away from zero.
+
     Args:
         concentration: a positive number, or an array that broadcasts against the probabilities.
+
+    Example:
+        >>> import emjax as em
+        >>> model = em.Mixture(em.Gaussian(), 3, prior=em.priors.Dirichlet(5.0))
+        >>> model.prior.pseudocounts()
+        4.0
     """
 
     def __init__(self, concentration: float | Array = 1.0) -> None:
         self.concentration = read_positive("concentration", concentration)
 
     def log_density(self, probs: Array) -> Scalar:
-        """The log density, summed over any leading axes."""
+        """Compute the log density of the prior.
+
+        Args:
+            probs: probabilities that sum to 1 along the last axis.
+
+        Returns:
+            The log density, summed over any other axes.
+        """
         alpha = jnp.broadcast_to(self.concentration, probs.shape)
         constant = gammaln(alpha.sum(axis=-1)).sum() - gammaln(alpha).sum()
         return constant + numerics.weigh(alpha - 1, numerics.safe_log(probs)).sum()
 
     def pseudocounts(self) -> Array:
-        """What the posterior mode adds to the observed counts."""
+        """Compute what the posterior mode adds to the observed counts.
+
+        Returns:
+            The concentration minus 1.
+        """
         return self.concentration - 1
 
 
 class StickBreaking(Module):
-    """A Dirichlet process on the weights of a variational mixture.
+    """A Dirichlet process prior on the weights of a mixture inside `Variational`.
 
-    Component j takes the share vⱼ ~ Beta(1, concentration) of what the earlier ones have left.
+    The weights are πⱼ = vⱼ (1 - v₁) … (1 - vⱼ₋₁) with vⱼ ~ Beta(1, concentration): each component
+    takes a random fraction of what the earlier ones have left.
 
     Args:
-        concentration: a positive number; the larger, the more components are used.
+        concentration: a positive number. The larger it is, the more components are used.
+
+    Example:
+        >>> import emjax as em
+        >>> prior = em.priors.StickBreaking(0.5)
+        >>> model = em.Variational(em.Mixture(em.Gaussian(), 10, prior=prior))
+        >>> model.model.prior
+        StickBreaking(concentration=0.5)
+
+    References:
+        Blei and Jordan (2006). Variational inference for Dirichlet process mixtures. Bayesian
+        Analysis 1.
     """
 
     def __init__(self, concentration: float = 1.0) -> None:
@@ -65,10 +101,25 @@ class NormalInverseWishart(Module):
         df: the degrees of freedom; by default d + 2.
         scale: ``(d, d)``, its diagonal ``(d,)``, or a multiple of the identity. By default the
             sample covariance over k^(2/d), or only its diagonal where that is singular.
+
+    Example:
+        >>> import emjax as em
+        >>> family = em.Gaussian(prior=em.priors.NormalInverseWishart())
+        >>> prior = em.Mixture(family, 2).bind(em.datasets.load("faithful")).family.prior
+        >>> prior.df, [round(float(mean), 1) for mean in prior.mean]
+        (4.0, [3.5, 70.9])
+
+    References:
+        Fraley and Raftery (2007). Bayesian regularization for normal mixture estimation and
+        model-based clustering. Journal of Classification 24.
     """
 
     def __init__(
-        self, mean: Any = None, shrinkage: float = 0.01, df: float | None = None, scale: Any = None
+        self,
+        mean: ArrayLike | None = None,
+        shrinkage: float = 0.01,
+        df: float | None = None,
+        scale: ArrayLike | None = None,
     ) -> None:
         self.mean = None if mean is None else _finite("mean", mean)
         self.shrinkage = _positive_number("shrinkage", shrinkage)
@@ -81,7 +132,16 @@ class NormalInverseWishart(Module):
         return not (self.mean is None or self.df is None or self.scale is None)
 
     def completed(self, columns: Columns, n_components: int, *, dense: bool) -> Self:
-        """The prior for data like ``columns``, checked against their number."""
+        """Fill in the arguments that were left out, and check the others against the data.
+
+        Args:
+            columns: the summary of the data's columns.
+            n_components: the number of components, k.
+            dense: whether covariances are full matrices, for which ``df`` must exceed d - 1.
+
+        Returns:
+            A copy of the prior with every argument set.
+        """
         d = len(columns.mean)
         for name, shapes in {"mean": [(), (d,)], "scale": [(), (d,), (d, d)]}.items():
             if (shape := np.shape(getattr(self, name))) not in shapes:
@@ -101,22 +161,30 @@ class NormalInverseWishart(Module):
 
 
 def _sample_covariance(columns: Columns) -> Array:
-    """``(d, d)`` and positive definite, or ``(d,)`` if the columns were surveyed one by one."""
-    xp, joint, count = numerics.namespace(columns), columns.joint, columns.marginal.count
+    """Return a positive definite sample covariance ``(d, d)``.
+
+    If ``columns`` has no joint moments, return only the variances ``(d,)``.
+    """
+    xp = numerics.namespace(columns)
+    joint, count = columns.joint, columns.marginal.count
     n = count * (numerics.effective_count(count.max(), columns.n_rows) / count.max())
     variance = columns.variance * n / xp.maximum(n - 1, 1)
-    variance = xp.where(variance > 0, variance, (1e-3 * xp.maximum(xp.abs(columns.mean), 1)) ** 2)
+    fallback_spread = _CONSTANT_COLUMN_SPREAD * xp.maximum(xp.abs(columns.mean), 1)
+    variance = xp.where(variance > 0, variance, fallback_spread**2)
     if joint is None:
         return variance
-    identity, own = xp.eye(len(variance), dtype=variance.dtype), xp.diagonal(joint.scatter)
-    own = xp.sqrt(xp.where(own > 0, own, 1))
-    correlation = joint.scatter / own[:, None] / own
+    identity = xp.eye(len(variance), dtype=variance.dtype)
+    squares = xp.diagonal(joint.scatter)
+    norms = xp.sqrt(xp.where(squares > 0, squares, 1))
+    correlation = joint.scatter / norms[:, None] / norms
     if xp is np:
-        least = np.linalg.eigvalsh(correlation)[0]
+        least_eigenvalue = np.linalg.eigvalsh(correlation)[0]
     else:
-        least = linalg.singly(xp.linalg.eigvalsh, lax.stop_gradient(correlation))[0]
-    # The correlations come from the complete rows, which must be most of them.
-    usable = (least > max(100 * numerics.epsilon(), 1e-10)) & (2 * joint.count >= count.max())
+        least_eigenvalue = linalg.singly(xp.linalg.eigvalsh, lax.stop_gradient(correlation))[0]
+    # Drop the correlations if they are singular to within rounding. Drop them too if fewer than
+    # half of the rows are complete, since only the complete rows were used to estimate them.
+    is_regular = least_eigenvalue > max(100 * numerics.epsilon(), 1e-10)
+    usable = is_regular & (2 * joint.count >= count.max())
     spread = xp.sqrt(variance)
     return xp.where(usable, correlation, identity) * spread[:, None] * spread
 
@@ -137,7 +205,7 @@ def _positive_number(name: str, value: Any) -> Array:
     return read_positive(name, value)
 
 
-def _finite(name: str, value: Any) -> Any:
+def _finite(name: str, value: ArrayLike) -> Any:
     if numerics.is_traced(value):
         return jnp.asarray(value, numerics.float_dtype())
     try:

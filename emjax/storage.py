@@ -15,9 +15,21 @@ from emjax.core.result import Result
 
 
 def save(path: str | os.PathLike[str], result: Result) -> None:
-    """Write a whole result, with its model and method, to one file, atomically.
+    """Write a whole result, with its model and method, to one file.
 
-    Functions inside a model or method are saved as a description only.
+    The write is atomic: if it fails, an earlier file at ``path`` stays as it was. Functions inside
+    a model or a method are saved as a description only.
+
+    Args:
+        path: the file to write, in a folder that exists.
+        result: what `emjax.fit` returned.
+
+    Example:
+        >>> import emjax as em
+        >>> result = em.fit(em.Mixture(em.Gaussian(), 2), em.datasets.load("faithful"))
+        >>> em.save("faithful.emjax", result)
+        >>> em.load("faithful.emjax") == result
+        True
     """
     if not isinstance(result, Result):
         raise TypeError(f"em.save(path, result) takes a Result, not a {type(result).__name__}.")
@@ -28,12 +40,22 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Result:
     """Read a result that `save` wrote. No code in the file is ever run.
 
     Args:
-        path: the file.
+        path: the file to read.
         model: needed if the model is a user's own, or holds a function or a user's family. It
-            supplies that code; all values come from the file.
+            supplies that code, and all values come from the file.
+
+    Returns:
+        The `Result`, with its model and method.
 
     Raises:
         ValueError: if the file is foreign, damaged or from a newer version, or needs ``model``.
+
+    Example:
+        >>> import emjax as em
+        >>> x = em.datasets.load("faithful")
+        >>> em.save("faithful.emjax", em.fit(em.Mixture(em.Gaussian(), 2), x))
+        >>> round(float(em.load("faithful.emjax").log_likelihood))
+        -1130
     """
     supplied = None
     if model is not None:
@@ -56,6 +78,7 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Result:
             PrecisionWarning,
         )
         return result
+    # Put the fit's arrays on the device, as `fit` does. The model and the method keep NumPy's.
     arrays = result.replace(model=None, method=None)
     arrays = jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, arrays)
     return arrays.replace(model=result.model, method=result.method)

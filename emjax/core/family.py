@@ -9,29 +9,32 @@ import jax.numpy as jnp
 
 from emjax.core import family_checks, numerics, parameters
 from emjax.core.data import missing
-from emjax.core.data.containers import Rows
+from emjax.core.data.containers import Data, Rows
 from emjax.core.data.table import Table
 from emjax.core.errors import Flaw
 from emjax.core.module import Module
 from emjax.core.optimize.ascent import ascend
 from emjax.core.parameters import Constraints
 from emjax.core.protocols import accepts, overrides
-from emjax.core.types import Array, Fixed, Key, Params, PyTree, Scalar, Stats
+from emjax.core.types import Array, Fixed, Key, Params, Prepared, PyTree, Scalar, Stats
 
 
 class Kernel(NamedTuple):
-    """A family's share of an E-step, with all that depends only on the parameters done once.
+    """The functions that make up a family's part of one E-step.
+
+    `Family.kernel` makes them for given parameters. Work that depends only on the parameters, such
+    as factorising covariances, is done then, once, and the functions run on each chunk of rows.
 
     Attributes:
-        log_densities: rows to their log density under each component, ``(k, n)``.
-        sums: rows and their weighted responsibilities ``(k, n)`` to arrays, or `Statistic`s, which
-            in an additive family add over chunks of rows.
-        statistics: the total of the sums to the statistics that the M-step takes.
-        width: about how many numbers a row needs along the way, which sizes the chunks.
-        counts: optional; the sums to each component's total responsibility ``(k,)``, if they
-            hold it already.
-        shifted: optional; an offset ``(k,)``, which may be -inf, to `log_densities` with that
-            added at no cost.
+        log_densities: maps rows to their log density under each component, ``(k, n)``.
+        sums: maps rows and their weighted responsibilities ``(k, n)`` to a pytree of arrays. In
+            an additive family these are added over the chunks.
+        statistics: maps the total of the sums to the statistics that the M-step takes.
+        width: about how many intermediate numbers one row needs. Chunks are sized by it.
+        counts: optional. Maps the sums to each component's total responsibility ``(k,)``, which
+            saves computing it again if the sums already hold it.
+        shifted: optional. Maps an offset ``(k,)``, which may be -inf, to a function that returns
+            the log densities plus that offset. It is for kernels that can add it at no cost.
     """
 
     log_densities: Callable[[Rows], Array]
@@ -43,19 +46,40 @@ class Kernel(NamedTuple):
 
 
 class Family(Module):
-    """The distribution of one component. `Mixture` and `HMM` batch it.
+    """The base class of component distributions, of which `Mixture` and `HMM` hold ``k``.
 
-    A subclass writes `init` and `log_prob`, and is then fitted by gradient ascent. The methods
-    from `embed` on see all ``k`` components at once, and a closed form overrides them.
+    A subclass writes `init` and `log_prob` for one component, and is then fitted by gradient
+    ascent on Σᵢ Σⱼ rᵢⱼ log p(xᵢ | θⱼ), where r holds the responsibilities. `log_prior` and `draw`
+    are optional. Every other hook is advanced, and has a working default. For a closed form,
+    override `maximize`.
 
     Attributes:
-        constraints: parameter name to one of `emjax.constraints`; real where not listed.
-        shared: names of parameters that all components share, which have no component axis.
+        constraints: maps a parameter's name to one of `emjax.constraints`. A parameter that is
+            not listed may be any real number.
+        shared: the names of the parameters that all components share. They have no component axis.
         additive: true if the statistics add over rows, and `maximize` reads no rows.
-        monotone: as `Model.monotone`.
-        location: the parameter whose first entry orders the components; by default "mean",
-            "loc" or "mu", or else the first by name.
+        monotone: false if the M-step is regularised in a way that the objective leaves out.
+        partial_m_step: the names of the parameters that `maximize` improves without maximising.
+            By default these are all of them under gradient ascent, and none under a closed form.
+        location: the parameter by whose first entry the components are sorted. By default it is
+            "mean", "loc" or "mu", or else the first by name.
         exchangeable: false if the components must keep their order, as when their priors differ.
+        has_own_checks: true if the family itself deals with rows that lack some cells and with
+            collapsed components. That turns off the checks in the default `encode`, `survey` and
+            `runaways`.
+
+    Example:
+        >>> import emjax as em
+        >>> import jax, jax.numpy as jnp
+        >>> class Laplace(em.Family):
+        ...     def init(self, key, data):
+        ...         return {"loc": jax.random.choice(key, data.values)}
+        ...     def log_prob(self, params, x):
+        ...         return -(jnp.abs(x - params["loc"]) + jnp.log(2)).sum()
+        >>> model = em.Mixture(Laplace(), 2)  # Ready for em.fit.
+        >>> params = {"weights": [0.5, 0.5], "loc": [[0.0], [10.0]]}
+        >>> model.predict(params, [1.0, 9.0, 2.0]).tolist()
+        [0, 1, 0]
     """
 
     # `Model` explains why the flags are declared twice.
@@ -84,54 +108,111 @@ class Family(Module):
 
     @property
     def partial_m_step(self) -> tuple[str, ...]:
-        """The default: gradient ascent only improves the parameters, a closed form maximises."""
+        """The parameters that `maximize` only improves. Set this flag if the default is wrong."""
         return () if overrides(self, Family, "maximize") else ("*",)
 
     @property
     def has_own_checks(self) -> bool:
-        """The default: true only for a kernel of emjax's own, which handles all missing cells."""
+        """Whether to skip the default checks. False unless the kernel is one of emjax's own."""
         return overrides(self, Family, "kernel") and self.kernel.__module__.startswith("emjax.")
 
-    # The hooks that every family writes.
+    # The hooks that every family writes, for one component. `log_prior` and `draw` are optional.
 
-    def init(self, key: Key, data: Any) -> Params:
-        """Random parameters of one component. ``data.values`` is ``(n, d)``."""
+    def init(self, key: Key, data: Prepared) -> Params:
+        """Draw random parameters for one component. Called for each component of each restart.
+
+        Args:
+            key: the component's random key.
+            data: the rows, with ``data.values`` of shape ``(n, d)``. Missing cells have been filled.
+
+        Returns:
+            A dict of arrays.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define init(key, data).")
 
     def log_prob(self, params: Params, x: Array) -> Scalar:
-        """The log density of one row ``x (d,)``. A regression also takes ``covariates=``.
+        """Compute the log density of one row under one component.
 
-        A wholly missing row counts for nothing and never gets here. One that lacks only some cells
-        arrives with NaN in them, and is refused if that makes the result or its gradient NaN.
+        A regression also takes ``covariates=``, which is that row's predictors ``(p,)``.
+
+        A row with no observed cell is ignored. A row that lacks only some cells arrives with NaN in
+        them, and the data is refused if that makes the result or its gradient NaN.
+
+        Args:
+            params: one component's parameters.
+            x: the row, ``(d,)``.
+
+        Returns:
+            One number.
         """
         raise NotImplementedError(f"{type(self).__name__} must define log_prob(params, x).")
 
     def log_prior(self, params: Params) -> Scalar:
-        """The log density of the prior at one component's parameters."""
+        """Compute the log density of the prior for one component.
+
+        Args:
+            params: one component's parameters.
+
+        Returns:
+            One number. The default is zero, which gives maximum likelihood.
+        """
         return jnp.zeros(())
 
     def draw(self, params: Params, key: Key) -> Array:
-        """One random row ``(d,)``. A regression also takes ``covariates=``."""
+        """Draw one random row from one component. Only sampling from the model needs this.
+
+        A regression also takes ``covariates=``, which is that row's predictors ``(p,)``.
+
+        Args:
+            params: one component's parameters.
+            key: a random key.
+
+        Returns:
+            The row, ``(d,)``.
+        """
         raise NotImplementedError(
             f"To sample, {type(self).__name__} must define draw(params, key)."
         )
 
-    # Reading data, on the host.
+    # Advanced hooks: reading data. They run on the host.
 
     def encode(self, table: Table) -> Any:
-        """The table as validated floats ``(n, d)``, with NaN where missing."""
+        """Validate the user's values and turn them into numbers, such as the codes of categories.
+
+        Called on the bound family, for the training data and for any later data.
+
+        Args:
+            table: the values as the user gave them.
+
+        Returns:
+            Floats ``(n, d)``, with NaN where a value is missing.
+        """
         if not self.has_own_checks and not self.takes_covariates:
             family_checks.refuse_partial_rows(self, table)
         return table.numeric()
 
     def decode(self, values: Array) -> Any:
-        """The inverse of `encode`, for rows that were sampled or imputed."""
+        """Undo `encode`. Called on rows that were sampled or imputed, before the user sees them.
+
+        Args:
+            values: encoded rows, ``(n, d)``.
+
+        Returns:
+            The rows in the user's terms.
+        """
         return values
 
     def survey(self, table: Table, rows: Rows) -> Stats:
-        """What `tailor` needs to know of the data, as statistics that add over batches.
+        """Summarise the training data for `tailor`, as `Model.summarize` does for a model.
 
-        The values are not encoded yet, so they come as ``table``, and ``rows`` holds the rest.
+        Called at the start of a fit, on all the data or on each batch of a stream.
+
+        Args:
+            table: the values, which are not encoded yet.
+            rows: the weights, labels and covariates. ``rows.values`` is not to be used.
+
+        Returns:
+            Statistics that can be added over batches. The default is None.
         """
         # A regression is checked here and not in `encode`, which does not get the covariates.
         if not self.has_own_checks and self.takes_covariates:
@@ -139,19 +220,47 @@ class Family(Module):
         return None
 
     def tailor(self, survey: Stats, n_components: int) -> Self:
-        """The family with whatever it infers from the data filled in."""
+        """Fill in whatever the family infers from the training data, such as a default prior.
+
+        Called once, at the start of a fit.
+
+        Args:
+            survey: what `survey` returned, added over all batches.
+            n_components: how many components the model has.
+
+        Returns:
+            The bound family: a copy made by ``self.replace(...)``, or the family itself.
+        """
         return self
 
-    # All components at once.
+    # Advanced hooks: all the components at once. Parameters have a first axis of length k.
 
     def embed(self, rows: Rows) -> Array:
-        """The rows as points to be clustered for a start, ``(n, e)``; NaN is allowed."""
+        """Turn rows into the points that are clustered, by k-means or the like, to make a start.
+
+        Args:
+            rows: the encoded rows.
+
+        Returns:
+            Points ``(n, e)``, which may hold NaN. The default is the values and any covariates.
+        """
         if rows.covariates is None:
             return rows.values
         return jnp.concatenate([rows.values, rows.covariates], axis=1)
 
     def start(self, key: Key, rows: Rows, responsibilities: Array) -> Params:
-        """Starting parameters, given a rough share ``(k, n)`` of each row for each component."""
+        """Make starting parameters from a rough clustering. Called for each restart.
+
+        The default draws each component with `init`, and then takes one M-step.
+
+        Args:
+            key: the restart's random key.
+            rows: the encoded rows.
+            responsibilities: ``(k, n)``, the weight of each row in each component.
+
+        Returns:
+            The parameters of all the components.
+        """
         keys = jax.random.split(key, len(responsibilities))
         params = jax.vmap(lambda key: self.init(key, missing.fill_forward(rows)))(keys)
         params = {
@@ -161,7 +270,18 @@ class Family(Module):
         return self.maximize(params, self.collect(params, rows, responsibilities), rows, {})
 
     def kernel(self, params: Params) -> Kernel:
-        """The E-step's work at ``params``. By default the statistics are the responsibilities."""
+        """Set up the family's part of one E-step. Called in every iteration.
+
+        The default applies `log_prob` to each row, and its statistics are the responsibilities.
+        Override it to vectorise the densities, or to reduce the rows to sufficient statistics. If
+        the statistics change, override `expected_log_prob` to match.
+
+        Args:
+            params: the parameters of all the components.
+
+        Returns:
+            The `Kernel`, whose functions compute log densities and statistics at ``params``.
+        """
 
         def log_densities(rows: Rows) -> Array:
             rows, empty = missing.mask_empty_rows(rows)
@@ -170,25 +290,60 @@ class Family(Module):
         return Kernel(log_densities, lambda rows, responsibilities: responsibilities)
 
     def expected_log_prob(self, params: Params, stats: Stats, rows: Rows) -> Scalar:
-        """The components' part of Q."""
+        """Compute the components' part of Q: Σᵢ Σⱼ rᵢⱼ log p(xᵢ | θⱼ).
+
+        The model's `q` and the default `maximize` call it.
+
+        Args:
+            params: the parameters at which to evaluate it.
+            stats: the statistics from `kernel`; by default the weighted responsibilities r, ``(k, n)``.
+            rows: the encoded rows, which an additive family must not read.
+
+        Returns:
+            One number.
+        """
         rows, empty = missing.mask_empty_rows(rows)
 
-        def of_component(one: Params, shares: Array) -> Scalar:
-            # A row that the component has no share in may overflow, and so spoil the gradient.
-            def harmless(leaf: Array) -> Array:
-                return jnp.where(shares[:, None] != 0, leaf, leaf[shares.argmax()])
+        def of_component(one: Params, responsibilities: Array) -> Scalar:
+            # The log density of a row with no responsibility may overflow, which would make the
+            # gradient NaN despite its zero weight. Replace such rows with the most responsible one.
+            def mask_unused(leaf: Array) -> Array:
+                return jnp.where(
+                    responsibilities[:, None] != 0, leaf, leaf[responsibilities.argmax()]
+                )
 
-            inputs = jax.tree.map(harmless, (rows.values, rows.covariates))
-            return numerics.weigh(shares, self._log_probs(one, *inputs)).sum()
+            inputs = jax.tree.map(mask_unused, (rows.values, rows.covariates))
+            return numerics.weigh(responsibilities, self._log_probs(one, *inputs)).sum()
 
         return self.each(of_component, params, jnp.where(empty, 0, stats)).sum()
 
     def total_log_prior(self, params: Params) -> Scalar:
-        """The components' part of the log prior."""
+        """Compute the components' part of the log prior. The default adds up `log_prior`.
+
+        Override it if the prior ties the components together, or differs between them.
+
+        Args:
+            params: the parameters of all the components.
+
+        Returns:
+            One number.
+        """
         return self.each(self.log_prior, params).sum()
 
     def maximize(self, params: Params, stats: Stats, rows: Rows, fixed: Fixed) -> Params:
-        """The components' M-step, given ``fixed``; by default, by gradient ascent."""
+        """Take the components' M-step: maximise `expected_log_prob` plus `total_log_prior`.
+
+        Called in every iteration of EM. The default uses gradient ascent.
+
+        Args:
+            params: the current parameters of all the components.
+            stats: the statistics from `kernel`; by default the weighted responsibilities ``(k, n)``.
+            rows: the encoded rows, which an additive family must not read.
+            fixed: the values that must not change, by name, with NaN where an entry is free.
+
+        Returns:
+            The new parameters of all the components.
+        """
         return ascend(
             lambda new: self.expected_log_prob(new, stats, rows) + self.total_log_prior(new),
             params,
@@ -197,32 +352,80 @@ class Family(Module):
         )
 
     def fill(self, params: Params, rows: Rows, posterior: Array) -> Array:
-        """The best guess ``(n, d)`` at each missing cell, given the ``posterior (k, n)``."""
+        """Estimate the missing cells. Only the model's ``impute`` needs this.
+
+        Args:
+            params: the parameters of all the components.
+            rows: the encoded rows, with NaN where a value is missing.
+            posterior: ``(k, n)``, the probability of each component for each row.
+
+        Returns:
+            ``(n, d)``, with the best estimate in each missing cell.
+        """
         raise NotImplementedError(f"To impute, {type(self).__name__} must define fill.")
 
     def n_free(self, params: Params, fixed: Fixed | None) -> Any:
-        """The number of free parameters of all the components."""
+        """Count the components' free parameters, for AIC and BIC.
+
+        Args:
+            params: the parameters of all the components.
+            fixed: the fixed values, which do not count.
+
+        Returns:
+            The number of free parameters.
+        """
         return parameters.count_free(params, fixed, self.constraints)
 
     def collapses(self, params: Params, counts: Array, fixed: Fixed) -> dict[Flaw, Array]:
-        """`Model.flaws` for components that hold ``counts (k,)`` rows each."""
+        """Detect collapsed components from their parameters and sizes, when a restart ends.
+
+        Args:
+            params: the parameters of all the components.
+            counts: ``(k,)``, about how many rows each component holds.
+            fixed: the fixed values.
+
+        Returns:
+            For each possible `Flaw`, whether this restart has it, as in `Model.flaws`.
+        """
         return {}
 
     def runaways(self, params: Params, rows: Rows, fixed: Fixed) -> dict[Flaw, Array]:
-        """`Model.flaws` that only the ``rows`` show: estimates on their way to infinity.
+        """Detect estimates that are heading for infinity, where only the rows can show it.
 
-        For a family that is only a `log_prob`, that is a density which has become a spike.
+        Called when a restart ends. An example is a logistic regression on separable rows. The
+        default detects a component that has collapsed onto one value, whose density is unbounded.
+
+        Args:
+            params: the parameters of all the components.
+            rows: the encoded rows.
+            fixed: the fixed values.
+
+        Returns:
+            For each possible `Flaw`, whether this restart has it, as in `Model.flaws`.
         """
         if self.has_own_checks:
             return {}
         return family_checks.find_singular_component(self, params, rows)
 
     def shortcut(self) -> Self | None:
-        """As `Model.shortcut`: a faster variant, whose log densities are NaN where unsafe."""
+        """Offer a fast path, as `Model.shortcut` does: a variant with faster, less stable arithmetic.
+
+        Returns:
+            The variant, whose log densities must be NaN wherever they cannot be trusted, or None.
+        """
         return None
 
     def row_rounding(self, params: Params) -> Array:
-        """The rounding error of a row's log density under each component, beyond the ordinary."""
+        """Estimate how much more rounding error a row's log density has than usual.
+
+        `Model.rounding` adds it up over the rows, for the stopping rule.
+
+        Args:
+            params: the parameters of all the components.
+
+        Returns:
+            The extra error in nats, as one number or one for each component. The default is zero.
+        """
         return jnp.zeros(())
 
     # Conveniences for subclasses and models to call. These are not hooks.
@@ -233,18 +436,43 @@ class Family(Module):
         return not (overrides(self, Family, "kernel") and overrides(self, Family, "maximize"))
 
     def collect(self, params: Params, rows: Rows, responsibilities: Array) -> Stats:
-        """The statistics of given weighted ``responsibilities (k, n)``."""
+        """Compute the statistics that an E-step would return if it found these responsibilities.
+
+        Args:
+            params: the parameters of all the components.
+            rows: the encoded rows.
+            responsibilities: ``(k, n)``, already multiplied by the rows' weights.
+
+        Returns:
+            The statistics, as `maximize` takes them.
+        """
         kernel = self.kernel(params)
         return kernel.statistics(kernel.sums(rows, responsibilities))
 
-    def start_alone(self, key: Key, data: Any) -> Params:
-        """`init` for a family with its own `start`: one component that holds all the rows."""
+    def start_alone(self, key: Key, data: Data) -> Params:
+        """Start one component on all the rows: the `init` of a family that has its own `start`.
+
+        Args:
+            key: a random key.
+            data: as in `init`.
+
+        Returns:
+            The parameters of one component.
+        """
         weights = jnp.ones(len(data.values)) if data.weights is None else data.weights
         rows = Rows(data.values, weights=weights, covariates=data.covariates, missing=None)
         return self.pick(self.start(key, rows, weights[None]), jnp.int32(0))
 
     def by_row(self, params: Params, rows: Rows) -> Array:
-        """`log_prob` of each row under each component, ``(k, n)``."""
+        """Apply `log_prob` to each row under each component.
+
+        Args:
+            params: the parameters of all the components.
+            rows: the encoded rows.
+
+        Returns:
+            The log densities, ``(k, n)``.
+        """
         return self.each(lambda one: self._log_probs(one, rows.values, rows.covariates), params)
 
     def _log_probs(self, params: Params, values: Array, covariates: Array | None) -> Array:
@@ -254,19 +482,43 @@ class Family(Module):
         return jax.vmap(of_row)(values, covariates)
 
     def each(self, function: Callable[..., PyTree], params: Params, *others: Array) -> PyTree:
-        """``function`` of each component's parameters and its entry of ``others``, stacked."""
+        """Apply a function of one component to every component.
+
+        Args:
+            function: takes one component's parameters, and then its entry of each of ``others``.
+            params: the parameters of all the components.
+            *others: arrays whose first axis runs over the components.
+
+        Returns:
+            The results, stacked along a first axis.
+        """
         axes = {name: None if name in self.shared else 0 for name in params}
         return jax.vmap(function, (axes, *[0] * len(others)))(params, *others)
 
     def pick(self, params: Params, index: Array) -> Params:
-        """The parameters of the component, or components, ``index``."""
+        """Select components, keeping the shared parameters as they are.
+
+        Args:
+            params: the parameters of all the components.
+            index: the position of one component, or an array of positions.
+
+        Returns:
+            The parameters of the selected components.
+        """
         return {name: v if name in self.shared else v[index] for name, v in params.items()}
 
     @property
     def takes_covariates(self) -> bool:
-        """Whether this is a regression."""
+        """Whether this is a regression, which a family declares by giving `log_prob` covariates."""
         return accepts(self.log_prob, "covariates")
 
-    def with_covariates(self, covariates: Array | None) -> dict[str, Any]:
-        """The keyword arguments that `log_prob` and `draw` take for a row with ``covariates``."""
+    def with_covariates(self, covariates: Array | None) -> dict[str, Array | None]:
+        """Make the keyword arguments that `log_prob` and `draw` take for one row.
+
+        Args:
+            covariates: the row's predictors ``(p,)``, or None.
+
+        Returns:
+            ``{"covariates": covariates}`` for a regression, and otherwise an empty dict.
+        """
         return {"covariates": covariates} if self.takes_covariates else {}

@@ -1,11 +1,11 @@
 """The interface between a variant of EM and the engine."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from emjax.core.module import Module
 from emjax.core.problem import Problem
-from emjax.core.types import Key, Params, PyTree, Scalar
+from emjax.core.types import Array, Key, Params, PyTree, Scalar
 
 
 class Report(NamedTuple):
@@ -13,38 +13,42 @@ class Report(NamedTuple):
 
     Attributes:
         params: the point that the step evaluated.
-        log_likelihood: at ``params``.
-        objective: at ``params``; what the history records and the stopping rule watches.
-        accepted: false if ``params`` was a trial that the method turned down. The engine then
-            counts the E-steps and ignores the rest.
-        n_evaluations: the E-steps that the step spent.
-        may_stop: false while a schedule is still running.
+        log_likelihood: the log-likelihood at ``params``.
+        objective: the objective at ``params``. The history records it, and the stopping rule
+            watches it.
+        accepted: false if ``params`` was a trial point that the method rejected. The engine then
+            counts the step's E-steps and ignores the rest of the report.
+        n_evaluations: how many E-steps the step took.
+        may_stop: false while a schedule, such as one of temperatures, is still running.
         noise: the sampling error of the objective, in nats.
     """
 
     params: Params
     log_likelihood: Scalar
     objective: Scalar
-    accepted: Any = True
-    n_evaluations: Any = 1
-    may_stop: Any = True
-    noise: Any = 0.0
+    accepted: Array | bool = True
+    n_evaluations: Array | int = 1
+    may_stop: Array | bool = True
+    noise: Array | float = 0.0
 
 
 class Method(Module):
-    """How steps are chained: an `init`/`step` pair for one restart. Only the engine loops.
+    """The base class of variants of EM: it says how steps are chained, for one restart.
 
-    A step evaluates the point that its state proposes, reports it, and proposes the next. So the
-    first step reports the start, and a compiled loop holds one copy of the E-step.
+    A method is a pair of pure functions, `init` and `step`. The engine runs the loop.
+
+    A state holds the next point to evaluate. A step evaluates that point, reports on it, and puts
+    the following point in the new state. So the first step reports on the start, and the compiled
+    loop holds only one copy of the E-step.
 
     Attributes:
         monotone: true if a fall in the reported objective is a failure.
-        reports_likelihood: false if reports hold no true log-likelihood, which the engine then
-            computes at the end.
+        reports_likelihood: false if the reports hold no true log-likelihood. The engine then
+            computes it once, at the end.
         needs_rows: true if a step works on the rows themselves, and not only through the
-            problem's steps. Streams refuse such a method.
-        by_batches: true if a step passes over the rows with `update`, which it leaves to the
-            problem's ``sweep(method, state)`` where there is one, as on a stream.
+            problem's E-step and M-step. Such a method cannot fit a stream.
+        by_batches: true if a step passes over the rows by calling `update` on each batch. On a
+            stream, the step leaves that pass to the problem's ``sweep(method, state)``.
     """
 
     # `Model` explains why the flags are declared twice.
@@ -66,20 +70,23 @@ class Method(Module):
         by_batches = False
 
     def suited_to(self, problem: Problem) -> "Method":
-        """The form that this method takes for ``problem``: the one that runs."""
+        """Return the method that really runs on ``problem``: this one, or a variant of it."""
         return self
 
     def validate(self, problem: Problem) -> None:
-        """Raise a ``ValueError`` that says what the model lacks. Runs before anything compiles."""
+        """Raise a ``ValueError`` that says what the model lacks, before anything is compiled."""
 
     def init(self, problem: Problem, params: Params, key: Key) -> PyTree:
-        """The state that proposes ``params``. Its leaves are plain arrays, so no typed keys."""
+        """Return the state whose first step evaluates ``params``.
+
+        The state's leaves must be plain arrays, so a random key must be stored as its raw data.
+        """
         raise NotImplementedError
 
     def step(self, problem: Problem, state: PyTree) -> tuple[PyTree, Report]:
-        """The next state, and a report on the point that this one proposed."""
+        """Evaluate the point in ``state``, and return the next state and a report on that point."""
         raise NotImplementedError
 
     def update(self, batch: Problem, state: PyTree, share: Scalar) -> PyTree:
-        """Take in the problem of one ``batch``, which has that ``share`` of all the rows."""
+        """Return ``state`` updated with one ``batch``, which holds that ``share`` of all the rows."""
         raise NotImplementedError

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,33 +15,64 @@ from emjax.core.module import Module, for_device
 from emjax.core.numerics.shapes import shapes_of
 from emjax.core.optimize.ascent import ascend
 from emjax.core.parameters import Constraints
-from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
+from emjax.core.types import Array, DataLike, Fixed, Key, Params, Prepared, Scalar, Stats
+
+M = TypeVar("M", bound="Model")
 
 
 class Model(Module):
-    """What one E-step and one M-step are.
+    """The base class of models: it says what one E-step and one M-step are.
 
-    A subclass writes `init`, `e_step` and `q`, and `m_step` if there is a closed form. All are
-    pure functions for a single restart. Every other method is a hook with a working default.
+    EM alternates between computing Q(θ' | θ) = E[log p(x, z | θ') | x, θ], where z is hidden, and
+    maximising it over θ'. A subclass writes `init`, `e_step` and `q`, and `m_step` if there is a
+    closed form. Each is a pure JAX function for a single restart. Every other method is an
+    advanced hook with a working default, and most models override none of them.
 
     Attributes:
-        constraints: parameter name to one of `emjax.constraints`; real where not listed.
-        additive: true if statistics add over rows, and `q` and `m_step` read no rows.
+        constraints: maps a parameter's name to one of `emjax.constraints`. A parameter that is
+            not listed may be any real number.
+        additive: true if the statistics add over rows, and `q` and `m_step` read no rows.
         independent_rows: true if the log-likelihood and `q` are sums over rows. `additive`
-            implies it.
-        partial_m_step: names of parameters that `m_step` improves without maximising. A name may
-            hold the wildcard ``*``.
-        waived_checks: the checks of `emjax.check` that do not apply, by name, each with the reason.
-        sampled: true if the E-step is a Monte Carlo estimate. `e_step` then uses one fixed sample,
-            and EM calls `sampled_e_step`.
-        default_restarts: how many starts a fit draws unless told; 1 suits a concave likelihood.
+            implies this.
+        partial_m_step: the names of the parameters that `m_step` improves without maximising. A
+            name may hold the wildcard ``*``.
+        waived_checks: maps the name of each check of `emjax.check` that does not apply to the
+            reason why.
+        sampled: true if the E-step is a Monte Carlo estimate. `e_step` then uses one fixed
+            sample, and EM calls `sampled_e_step`.
+        default_restarts: how many starts a fit draws by default. 1 suits a concave likelihood.
         monotone: false if the M-step is regularised in a way that the objective leaves out, so
             that a step may lower the objective.
-        variances_may_vanish: true if the likelihood is often highest, and finite, where a positive
-            parameter is zero or a covariance is singular. EM crawls there, so the default method
-            then turns to the gradient of `q`.
-        strategies: the names that `init` accepts as ``strategy=``. If `init` takes ``given=``, it
-            gets the values from ``init`` and ``fixed`` that will overwrite part of its draw.
+        variances_may_vanish: true if the likelihood is often highest, and finite, where a
+            positive parameter is zero or a covariance is singular. EM is very slow near such a
+            point, so the default method then also uses the gradient of `q`.
+        strategies: the names that `init` accepts as ``strategy=``.
+
+    Example:
+        The genetic linkage model, in which the first of four counts hides a share z:
+
+        >>> import emjax as em
+        >>> import jax, jax.numpy as jnp
+        >>> class Linkage(em.Model):
+        ...     constraints = {"p": em.constraints.unit_interval}
+        ...     def init(self, key, y):
+        ...         return {"p": jax.random.uniform(key, minval=0.1, maxval=0.9)}
+        ...     def e_step(self, params, y):
+        ...         p = params["p"]
+        ...         probs = jnp.array([2 + p, 1 - p, 1 - p, p]) / 4
+        ...         return y[0] * p / (2 + p), (y * jnp.log(probs)).sum()
+        ...     def q(self, params, z, y):
+        ...         p = params["p"]
+        ...         return (z + y[3]) * jnp.log(p) + (y[1] + y[2]) * jnp.log1p(-p)
+        ...     def m_step(self, params, z, y):
+        ...         return {"p": (z + y[3]) / (z + y[1:].sum())}
+        >>> result = em.fit(Linkage(), [125, 18, 20, 34], method=em.EM(), restarts=1)
+        >>> round(float(result.params["p"]), 2)
+        0.63
+
+    References:
+        Dempster, Laird and Rubin (1977). Maximum likelihood from incomplete data via the EM
+        algorithm. Journal of the Royal Statistical Society, Series B 39.
     """
 
     # The flags are plain class attributes, without annotations: `Module` would turn those into
@@ -92,24 +123,73 @@ class Model(Module):
 
     # The hooks that every model writes. `m_step` and `log_prior` are optional.
 
-    def init(self, key: Key, data: Any) -> Params:
-        """Random parameters to start from."""
+    def init(self, key: Key, data: Prepared) -> Params:
+        """Draw random parameters to start from. Called for each restart, and to learn the shapes.
+
+        An override may also take any of these keywords. Each needs a default, because not every
+        call passes it:
+
+        - ``strategy``: one of `strategies`, if the user named it as in ``em.fit(init="...")``.
+        - ``given``: the values from ``init`` and ``fixed`` that will overwrite part of the draw, by
+          name, with NaN where an entry is free. Use them to draw the other parameters to match.
+        - ``restart``: the restart's number from 0, as a traced integer. Use it to give different
+          restarts different kinds of start.
+
+        Args:
+            key: this restart's random key.
+            data: the prepared data.
+
+        Returns:
+            The parameters: a dict of arrays, or any pytree.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define init(key, data).")
 
-    def e_step(self, params: Params, data: Any) -> tuple[Stats, Scalar]:
-        """The expected statistics, and the log-likelihood at ``params``."""
+    def e_step(self, params: Params, data: Prepared) -> tuple[Stats, Scalar]:
+        """Compute the expected statistics and the log-likelihood. Called in every iteration.
+
+        An override that also takes ``temperature=`` can be fitted by annealing and by hard EM.
+
+        Args:
+            params: the current parameters.
+            data: the prepared data.
+
+        Returns:
+            Whatever `q` and `m_step` need to know of the posterior, as any pytree, and the total
+            log-likelihood at ``params``.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define e_step(params, data).")
 
-    def q(self, params: Params, stats: Stats, data: Any) -> Scalar:
-        """The expected complete-data log-likelihood, up to terms that are free of ``params``."""
+    def q(self, params: Params, stats: Stats, data: Prepared) -> Scalar:
+        """Compute Q, the expected complete-data log-likelihood.
+
+        The default `m_step`, the gradient methods, standard errors and `emjax.check` differentiate it.
+
+        Args:
+            params: the parameters at which to evaluate Q.
+            stats: what `e_step` returned, usually at other parameters.
+            data: the prepared data.
+
+        Returns:
+            Q as one number. Terms that do not depend on ``params`` may be left out.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define q(params, stats, data).")
 
     def m_step(
-        self, params: Params, stats: Stats, data: Any, *, fixed: Fixed | None = None
+        self, params: Params, stats: Stats, data: Prepared, *, fixed: Fixed | None = None
     ) -> Params:
-        """The parameters that maximise `q` plus `log_prior`; by default, by gradient ascent.
+        """Maximise `q` plus `log_prior`. Called in every iteration of EM.
 
-        An override may leave out ``fixed``. A fit with fixed parameters then uses the default.
+        The default uses gradient ascent. Override it with a closed form where there is one.
+
+        Args:
+            params: the current parameters.
+            stats: what `e_step` returned at ``params``.
+            data: the prepared data.
+            fixed: the values that must not change, by name, with NaN where an entry is free. An
+                override may leave this argument out. A fit with fixed values then uses the default.
+
+        Returns:
+            The new parameters, with the same structure and shapes.
         """
         return ascend(
             lambda new: self.q(new, stats, data) + self.log_prior(new),
@@ -119,121 +199,287 @@ class Model(Module):
         )
 
     def log_prior(self, params: Params) -> Scalar:
-        """The log density of the prior; zero for maximum likelihood."""
+        """Compute the log density of the prior, which a fit adds to the log-likelihood.
+
+        Args:
+            params: the parameters.
+
+        Returns:
+            One number. The default is zero, which gives maximum likelihood.
+        """
         return jnp.zeros(())
 
-    def log_likelihood(self, params: Params, data: Any) -> Scalar:
-        """The total log-likelihood of ``data`` in nats, all constants included."""
+    def log_likelihood(self, params: Params, data: DataLike) -> Scalar:
+        """Compute the log-likelihood of any data. This is for users to call, and is not a hook.
+
+        Args:
+            params: all the parameters, such as ``result.params``.
+            data: data in any form that `emjax.fit` takes, other than a stream.
+
+        Returns:
+            The total in nats, with all constants included.
+        """
         return _log_likelihood(*read_arguments(self, params, data))
 
-    # Hooks for reading data. They run on the host, or on tracers inside `solve`.
+    # Advanced hooks: reading data. They run on the host, or on tracers inside `solve`.
 
-    def bind(self, data: Any) -> Self:
-        """The model with whatever it infers from the data filled in: ``result.model``."""
+    def bind(self, data: DataLike) -> Self:
+        """Fill in whatever the model infers from its training data, such as a default prior.
+
+        Called once, at the start of a fit. Prefer to override `summarize` and `adapt`, which also
+        work on a stream. An override of this method sees only the first batch of a stream.
+
+        Args:
+            data: the data as the user passed it.
+
+        Returns:
+            The bound model, which becomes ``result.model``.
+        """
         return self.adapt(self.summarize(data))
 
-    def summarize(self, data: Any) -> Stats:
-        """What `adapt` needs to know of the data, as statistics that add over batches."""
+    def summarize(self, data: DataLike) -> Stats:
+        """Compute what `adapt` needs to know of the data. Called for each batch of a stream.
+
+        Args:
+            data: all the data, or one batch, as the user passed it.
+
+        Returns:
+            Statistics that can be added over batches. The default is None.
+        """
         return None
 
     def adapt(self, summary: Stats) -> Self:
-        """The bound model, given the summary of all the data."""
+        """Make the bound model from the summary of the data. The default `bind` calls this last.
+
+        Args:
+            summary: what `summarize` returned, added over all batches.
+
+        Returns:
+            A changed copy of the model, as made by ``self.replace(...)``, or the model itself.
+        """
         return self
 
-    def prepare(self, data: Any) -> Any:
-        """Validate ``data`` and lay it out for the steps. Prepared data passes unchanged."""
+    def prepare(self, data: DataLike) -> Prepared:
+        """Validate data, and lay it out as `init`, `e_step`, `q` and `m_step` take it.
+
+        Called on the bound model, for the training data and for any later data.
+
+        Args:
+            data: the data as the user passed it, or data that is prepared already, which must pass
+                unchanged.
+
+        Returns:
+            A pytree of arrays. The default keeps the user's structure, and makes its leaves arrays.
+        """
         return as_arrays(data)
 
-    def check_strategy(self, strategy: str, data: Any) -> None:
-        """Raise a ``ValueError`` if one of `strategies` cannot work on this prepared data."""
+    def check_strategy(self, strategy: str, data: Prepared) -> None:
+        """Raise a ``ValueError`` if a way to start cannot work on this data.
+
+        Called before any start is drawn, if the user named a strategy.
+
+        Args:
+            strategy: one of `strategies`.
+            data: the prepared data.
+        """
 
     def check_values(self, argument: str, values: Fixed) -> None:
-        """Raise a ``ValueError`` if parameters that a user gave break a rule that spans several."""
+        """Raise a ``ValueError`` if a user's values break a rule that spans several parameters.
 
-    # Hooks for working on part of the prepared data, where rows are independent.
+        Called once each value has been checked against its own shape and constraint.
+
+        Args:
+            argument: the argument that held the values, such as "fixed", for the message.
+            values: the values by name, with NaN where an entry was not given.
+        """
+
+    # Advanced hooks: working on part of the data, where rows are independent.
 
     def divisible(self, shape: tuple[int, ...]) -> bool:
-        """Whether an array of data of this shape may be cut into batches along its first axis."""
+        """Say whether a large array may be cut into batches along its first axis.
+
+        Called before the data is prepared, when a fit decides whether to work through it in batches.
+
+        Args:
+            shape: the shape of the user's array of values.
+
+        Returns:
+            True if the entries along the first axis are independent of each other.
+        """
         return self.additive or self.independent_rows
 
-    def widen(self, data: Any, like: Any) -> Any:
-        """Prepared host ``data`` padded, with no effect, to the trailing shapes of ``like``."""
+    def widen(self, data: Prepared, like: Prepared) -> Prepared:
+        """Pad a batch, without changing its likelihood, so that all batches have one shape.
+
+        Called for streams and shards. Only a model whose batches can differ in more than their
+        number of rows needs it, as when sequences differ in length.
+
+        Args:
+            data: one prepared batch, in NumPy.
+            like: prepared data that has the wanted shapes after the first axis.
+
+        Returns:
+            The padded batch.
+        """
         return data
 
-    def n_rows(self, data: Any) -> int:
-        """How many independent rows, or sequences, the prepared data has."""
+    def n_rows(self, data: Prepared) -> int:
+        """Count the independent parts of the data, among which `take` and `reweight` choose.
+
+        Args:
+            data: the prepared data.
+
+        Returns:
+            The number of rows or sequences. The default is the length of the first array.
+        """
         leaves = jax.tree.leaves(data)
         return len(leaves[0]) if leaves and leaves[0].ndim else 1
 
-    def take(self, data: Any, index: Array) -> Any:
-        """The prepared data of the rows ``index``."""
+    def take(self, data: Prepared, index: Array) -> Prepared:
+        """Select rows, for a minibatch, a bootstrap sample or a fold of cross-validation.
+
+        Args:
+            data: the prepared data.
+            index: the positions of the wanted rows, which may repeat.
+
+        Returns:
+            The prepared data of those rows.
+        """
         return jax.tree.map(lambda leaf: leaf[index], data)
 
-    def reweight(self, data: Any, factors: Any) -> Any:
-        """The prepared data with each row counted ``factors (n,)`` times as much.
+    def reweight(self, data: Prepared, factors: Array) -> Prepared:
+        """Multiply the rows' weights. This drops or repeats rows without changing any shape.
 
-        None if the model takes no weights.
+        Called by the bootstrap and cross-validation, and to give the padding of a batch no weight.
+
+        Args:
+            data: the prepared data.
+            factors: ``(n,)``, what to multiply each row's weight by.
+
+        Returns:
+            The reweighted data, or None if the model takes no weights.
         """
         if not isinstance(data, Data) or data.weights is None:
             return None
         return data.replace(weights=data.weights * factors)
 
-    # Hooks for judging a fit.
+    # Advanced hooks: assessing a finished fit.
 
-    def n_observations(self, data: Any) -> Any:
-        """The sample size that BIC uses."""
+    def n_observations(self, data: Prepared) -> Any:
+        """Count the observations, for BIC and to estimate the rounding error of the objective.
+
+        Args:
+            data: the prepared data.
+
+        Returns:
+            The sample size. The default is the total weight, or else `n_rows`.
+        """
         if isinstance(data, Data) and data.weights is not None:
             return data.weights.sum()
         return self.n_rows(data)
 
     def n_parameters(self, params: Params, fixed: Fixed | None = None) -> Any:
-        """The number of free parameters that AIC and BIC use."""
+        """Count the free parameters, for AIC and BIC. Called at the end of a fit.
+
+        Override it if the model has redundancies that `constraints` does not express.
+
+        Args:
+            params: the fitted parameters.
+            fixed: the fixed values, which do not count.
+
+        Returns:
+            The number of free parameters.
+        """
         return parameters.count_free(params, fixed, self.constraints)
 
-    def flaws(self, params: Params, data: Any, fixed: Fixed) -> dict[Flaw, Array]:
-        """Each way in which a fit may have collapsed, with whether this one has."""
+    def flaws(self, params: Params, data: Prepared, fixed: Fixed) -> dict[Flaw, Array]:
+        """Detect a fit that is not to be trusted, such as one with a collapsed component.
+
+        Called on each restart when it ends. A fatal flaw marks the restart ``DEGENERATE``.
+
+        Args:
+            params: the restart's parameters.
+            data: the prepared data.
+            fixed: the fixed values.
+
+        Returns:
+            For each possible `Flaw`, a boolean that says whether this restart has it. The keys must
+            not depend on the parameters' values.
+        """
         return {}
 
-    def canonical(self, params: Params, data: Any) -> Params:
-        """Equivalent parameters in a standard form, such as with components in order."""
+    def canonical(self, params: Params, data: Prepared) -> Params:
+        """Put parameters in a standard form, for example by sorting the components.
+
+        Called on each restart when it ends, so that equivalent fits look alike.
+
+        Args:
+            params: the restart's parameters.
+            data: the prepared data.
+
+        Returns:
+            Parameters of the same distribution.
+        """
         return params
 
-    # Hooks for numerics.
+    # Advanced hooks: sampling and arithmetic.
 
     def sampled_e_step(
-        self, params: Params, data: Any, key: Key, effort: Scalar
+        self, params: Params, data: Prepared, key: Key, effort: Scalar
     ) -> tuple[Stats, Scalar, Scalar]:
-        """`e_step` from fresh draws, and the standard error of its log-likelihood.
+        """Estimate the E-step from fresh random draws. EM calls this if `sampled` is true.
 
-        ``effort``, from 0 to 1, is the share of the largest sample to draw.
+        Args:
+            params: the current parameters.
+            data: the prepared data.
+            key: the random key of this iteration.
+            effort: from 0 to 1, the fraction of the largest sample size to draw.
+
+        Returns:
+            The statistics, the log-likelihood, and the standard error of that log-likelihood.
         """
         raise NotImplementedError
 
     def shortcut(self) -> Self | None:
-        """A variant of this bound model with faster, less robust arithmetic, if there is one.
+        """Offer a fast path: a variant of this bound model with faster, less stable arithmetic.
 
-        Its `e_step` returns a NaN log-likelihood where it cannot be trusted, and `fit` then
-        carries that restart on with this model.
+        A fit runs each restart on the fast path first. Wherever the variant cannot be trusted, its
+        `e_step` must return a NaN log-likelihood. The restart then continues on the stable path,
+        which is this model.
+
+        Returns:
+            The variant, or None if there is none.
         """
         return None
 
-    def rounding(self, params: Params, data: Any) -> Scalar:
-        """The rounding error of the log-likelihood in nats, beyond that of an ordinary sum."""
+    def rounding(self, params: Params, data: Prepared) -> Scalar:
+        """Estimate how much more rounding error the log-likelihood has than an ordinary sum.
+
+        The stopping rule calls this, so that it does not take round-off for progress or for a fall.
+
+        Args:
+            params: the current parameters.
+            data: the prepared data.
+
+        Returns:
+            The extra error in nats. The default is zero.
+        """
         return jnp.zeros(())
 
 
-def parameter_shapes(model: Model, data: Any) -> Params:
-    """The shapes of the parameters of ``model`` on prepared ``data``. Computes nothing."""
+def parameter_shapes(model: Model, data: Prepared) -> Params:
+    """Return the shapes of the parameters of ``model`` on prepared ``data``, by tracing `init`."""
     return shapes_of(_draw, for_device(model), data)
 
 
-def read_params(model: Model, params: Params, data: Any) -> Params:
-    """A user's complete ``params`` as arrays, checked against the shape of prepared ``data``."""
+def read_params(model: Model, params: Params, data: Prepared) -> Params:
+    """Check a user's complete ``params`` against prepared ``data``, and return them as arrays."""
     shape = next((leaf.shape for leaf in jax.tree.leaves(data)), ())
     try:
         like = parameter_shapes(model, data)
     except (TypeError, ValueError, IndexError, ZeroDivisionError) as error:
-        # A bound model holds arrays of its training data's width, which other data cannot meet.
+        # A bound model holds arrays as wide as its training data. Tracing `init` on data of another
+        # width fails somewhere inside, with a message that would not help.
         shapes = {name: np.shape(value) for name, value in parameters.named(params).items()}
         raise DataError(
             f"This model, with parameters of shapes {shapes}, cannot take data of shape {shape}. "
@@ -250,19 +496,23 @@ def read_params(model: Model, params: Params, data: Any) -> Params:
     return to_device(parameters.unnamed(values, like))
 
 
-def read_arguments(model: Any, params: Params, data: Any) -> tuple[Any, Params, Any]:
-    """The door of every method that applies a fitted model: arguments ready for compiled code."""
+def read_arguments(model: M, params: Params, data: DataLike) -> tuple[M, Params, Prepared]:
+    """Validate the input of a method that applies a fitted model, such as ``predict``.
+
+    Returns:
+        The model, the parameters and the prepared data, all ready for compiled code.
+    """
     data = model.prepare(data)
     return for_device(model), read_params(model, params, data), data
 
 
 def as_floats(params: Params) -> Params:
-    """Whatever `init` or `m_step` returned, as arrays in the working precision."""
+    """Convert every leaf of a pytree to a JAX array in the working precision."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, numerics.float_dtype()), params)
 
 
 def read_key(key: Any) -> Key:
-    """A typed JAX key from an int or from either kind of key."""
+    """Make a typed JAX key from an int, a typed key or a raw ``uint32`` key."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
         return key
@@ -279,10 +529,10 @@ def read_key(key: Any) -> Key:
     raise ValueError(f"key must be an int or a single JAX key, not {key!r}.")
 
 
-def _draw(model: Model, data: Any) -> Params:
+def _draw(model: Model, data: Prepared) -> Params:
     return as_floats(model.init(jax.random.key(0), data))
 
 
 @jax.jit
-def _log_likelihood(model: Model, params: Params, data: Any) -> Scalar:
+def _log_likelihood(model: Model, params: Params, data: Prepared) -> Scalar:
     return model.e_step(params, data)[1]

@@ -9,16 +9,20 @@ import numpy as np
 
 T = TypeVar("T")
 
+# The attribute in which a finished module keeps its pytree children and its static structure.
 _FLATTENED = "_flattened"
+# Marks the place of a pytree child among the static values.
 _CHILD = object()
 
 
-class _Sealing(type):
+class _FreezeAfterInit(type):
+    """The metaclass that makes a `Module` immutable once its ``__init__`` has returned."""
+
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         return super().__call__(*args, **kwargs)._seal()
 
 
-class Module(metaclass=_Sealing):
+class Module(metaclass=_FreezeAfterInit):
     """An immutable value. Every subclass is a pytree, with no decorator.
 
     Set attributes in ``__init__``, or declare them as annotations and leave ``__init__`` out.
@@ -26,15 +30,16 @@ class Module(metaclass=_Sealing):
     static and must be hashable.
     """
 
-    #: Attributes, such as names of categories, that `for_device` keeps out of compiled code.
+    #: The attributes that compiled code does not need, such as the names of categories.
+    #: `for_device` sets them to None.
     host_only: ClassVar[tuple[str, ...]] = ()
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
         jax.tree_util.register_pytree_node(cls, _flatten, cls._unflatten)
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        names = _declared(type(self))
+    def __init__(self, *args: object, **kwargs: object) -> None:
+        names = _declared_fields(type(self))
         given = dict(zip(names, args, strict=False))
         defaults = {name: getattr(self, name) for name in names if hasattr(self, name)}
         values = defaults | given | kwargs
@@ -42,16 +47,24 @@ class Module(metaclass=_Sealing):
             raise TypeError(f"{type(self).__name__}() takes the arguments ({', '.join(names)}).")
         vars(self).update(values)
 
-    def replace(self, **changes: Any) -> Self:
-        """A copy with some attributes changed."""
+    def replace(self, **changes: object) -> Self:
+        """Make a copy with some attributes changed, without calling ``__init__``.
+
+        Args:
+            **changes: the new values, by attribute.
+
+        Returns:
+            The copy.
+        """
         current = attributes(self)
         if unknown := [name for name in changes if not hasattr(self, name)]:
             raise TypeError(f"{type(self).__name__} has no attribute {unknown[0]!r}.")
         return rebuild(type(self), current | changes)
 
     def _seal(self) -> Self:
-        # Which values are leaves is settled once, because JAX may later put anything in their
-        # place and expects the structure to stay the same.
+        """Flatten this module and make it immutable. Changes the module, and returns it."""
+        # Decide here, once, which values are pytree children. JAX may later put any object in the
+        # place of a leaf, and it expects the structure to stay the same when it does.
         values, structure = jax.tree.flatten(attributes(self), is_leaf=_is_module)
         children = tuple(value for value in values if _is_child(value))
         static = tuple(_CHILD if _is_child(value) else value for value in values)
@@ -66,7 +79,7 @@ class Module(metaclass=_Sealing):
         return self
 
     @classmethod
-    def _unflatten(cls, layout: Any, children: Iterable[Any]) -> Self:
+    def _unflatten(cls, layout: Any, children: Iterable[object]) -> Self:
         structure, static = layout
         children = tuple(children)
         remaining = iter(children)
@@ -75,7 +88,7 @@ class Module(metaclass=_Sealing):
         vars(self).update(structure.unflatten(values), **{_FLATTENED: (children, layout)})
         return self
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if _FLATTENED in vars(self):
             raise AttributeError(f"{type(self).__name__} is immutable; use .replace({name}=...).")
         object.__setattr__(self, name, value)
@@ -107,30 +120,30 @@ class Module(metaclass=_Sealing):
             parameters = inspect.signature(type(self).__init__).parameters
             defaults = {name: p.default for name, p in parameters.items() if name in values}
         shown = [
-            f"{name}={_brief(values[name])}"
+            f"{name}={_short_repr(values[name])}"
             for name, default in defaults.items()
-            if _brief(values[name]) != _brief(default)
+            if _short_repr(values[name]) != _short_repr(default)
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
 def attributes(module: Module) -> dict[str, Any]:
-    """Everything that a module holds, by name."""
+    """Return a module's instance attributes by name."""
     return {name: value for name, value in vars(module).items() if name != _FLATTENED}
 
 
 def rebuild(cls: type[T], values: dict[str, Any]) -> T:
-    """The module of class ``cls`` that holds ``values``, made without calling ``__init__``."""
+    """Make a module of class ``cls`` with the attributes ``values``, without its ``__init__``."""
     module: Any = object.__new__(cls)
     vars(module).update(values)
     return module._seal()
 
 
 def for_device(tree: T) -> T:
-    """``tree`` without its host-only attributes, so that they cannot cause a recompilation."""
+    """Set the `host_only` attributes in ``tree`` to None, so that they cause no recompilation."""
 
     def strip(value: Any) -> Any:
-        if not _is_module(value) or not _has_host_parts(value):
+        if not _is_module(value) or not _has_host_only_values(value):
             return value
         kept = for_device(attributes(value) | dict.fromkeys(value.host_only))
         return rebuild(type(value), kept)
@@ -138,34 +151,36 @@ def for_device(tree: T) -> T:
     return jax.tree.map(strip, tree, is_leaf=_is_module)
 
 
-def _has_host_parts(module: Module) -> bool:
+def _has_host_only_values(module: Module) -> bool:
     children = _flatten(module)[0]
     own = any(vars(module).get(name) is not None for name in module.host_only)
-    return own or any(_is_module(child) and _has_host_parts(child) for child in children)
+    return own or any(_is_module(child) and _has_host_only_values(child) for child in children)
 
 
 def _flatten(module: Module) -> tuple[Any, Any]:
     return vars(module)[_FLATTENED]
 
 
-def _is_module(value: Any) -> bool:
+def _is_module(value: object) -> bool:
     return isinstance(value, Module)
 
 
-def _is_child(value: Any) -> bool:
+def _is_child(value: object) -> bool:
+    """Whether a value is a pytree child, which JAX traces, as opposed to a static value."""
     if isinstance(value, np.ndarray):
         return value.dtype.kind in "biufc"
     return isinstance(value, Module | float | np.floating | jax.Array | jax.ShapeDtypeStruct)
 
 
-def _declared(cls: type) -> list[str]:
+def _declared_fields(cls: type) -> list[str]:
+    """List the annotated attributes, which are the arguments of the default constructor."""
     hints: dict[str, Any] = {}
     for base in reversed(cls.__mro__):
         hints |= inspect.get_annotations(base)
     return [name for name, hint in hints.items() if "ClassVar" not in str(hint)]
 
 
-def _brief(value: Any) -> str:
+def _short_repr(value: object) -> str:
     if isinstance(value, np.ndarray | jax.Array):
         if value.size > 4 or isinstance(value, jax.core.Tracer):
             return f"<array {value.shape}>"

@@ -6,43 +6,43 @@ from typing import Any
 import jax
 import numpy as np
 
-from emjax import constraints as sets
-from emjax.constraints import Constraint, Real
+from emjax.constraints import Constraint, Real, real
 from emjax.core import numerics
-from emjax.core.types import Array, Fixed, Params
+from emjax.core.types import Array, Fixed, HostArray, Params
 
 Constraints = Mapping[str, Constraint]
 
 
 def named(params: Params) -> dict[str, Any]:
-    """The arrays of any pytree by name, in the order of its leaves; nested names join with dots."""
+    """Return the arrays of any pytree by name, in leaf order. Nested names are joined by dots."""
     leaves = jax.tree.leaves_with_path(params)
     return {_name(path): leaf for path, leaf in leaves}
 
 
 def unnamed(values: Mapping[str, Any], like: Params) -> Params:
-    """The inverse of `named`: a pytree of the structure of ``like``."""
+    """Undo `named`: arrange ``values`` in the structure of ``like``."""
     return jax.tree.map_with_path(lambda path, _: values[_name(path)], like)
 
 
 def constraint_of(constraints: Constraints, name: str) -> Constraint:
-    """The constraint declared for ``name``, or for a group that it belongs to."""
+    """Look up the constraint of ``name``, or else that of a group which it is nested in."""
     while name not in constraints and "." in name:
         name = name.rpartition(".")[0]
-    return constraints.get(name, sets.real)
+    return constraints.get(name, real)
 
 
-def is_fixed(fixed: Fixed | None, name: str, value: Any) -> Any:
-    """Which entries of the parameter ``name``, shaped like ``value``, are fixed."""
+def is_fixed(fixed: Fixed | None, name: str, value: HostArray) -> Any:
+    """Mark which entries of the parameter ``name`` are fixed, in the shape of ``value``."""
     if not fixed or name not in fixed:
         return np.zeros(value.shape, bool)
     return ~numerics.namespace(fixed[name]).isnan(fixed[name])
 
 
 def impose(params: Params, given: Fixed | None, constraints: Constraints) -> Params:
-    """``params`` with the entries of ``given`` that are not NaN, still within the constraints.
+    """Return ``params`` with the non-NaN entries of ``given`` put in, within the constraints.
 
-    As an M-step this is right only where the fixed entries do not move the others' maximum.
+    An unconstrained M-step followed by this is the constrained M-step only if the fixed entries do
+    not move the maximum of the others.
     """
     values = named(params)
     for name in values.keys() & (given or {}).keys():
@@ -51,15 +51,15 @@ def impose(params: Params, given: Fixed | None, constraints: Constraints) -> Par
 
 
 def count_free(params: Params, fixed: Fixed | None, constraints: Constraints) -> Any:
-    """The number of free parameters."""
+    """Count the free parameters."""
     return sum(
         constraint_of(constraints, name).count(is_fixed(fixed, name, value))
         for name, value in named(params).items()
     )
 
 
-def as_dict(params: Any) -> dict[str, Any]:
-    """A user's ``params``, where a built-in model must look into them before it knows shapes."""
+def as_dict(params: object) -> dict[str, Any]:
+    """Check that a user's ``params`` is a dict, for a model that reads it before it knows shapes."""
     _refuse_result("params", params)
     if not isinstance(params, Mapping):
         raise ValueError(f"params must be a dict of parameters, not {type(params).__name__}.")
@@ -68,8 +68,8 @@ def as_dict(params: Any) -> dict[str, Any]:
 
 def read_values(
     argument: str,
-    given: Any,
-    template: Params,
+    given: Params,
+    expected: Params,
     constraints: Constraints | None,
     *,
     restart_axis: bool = False,
@@ -80,13 +80,13 @@ def read_values(
     Args:
         argument: what to call them in a message.
         given: a dict with some of the names, or a pytree like the parameters.
-        template: the shapes that the model expects.
+        expected: the shapes that the model expects.
         constraints: what to check the values against; None checks names and shapes only.
         restart_axis: whether a value may have one more axis in front.
         context: why these shapes are expected, for the message.
     """
     _refuse_result(argument, given)
-    shapes = {name: leaf.shape for name, leaf in named(template).items()}
+    shapes = {name: leaf.shape for name, leaf in named(expected).items()}
     found = jax.tree_util.tree_flatten_with_path(
         dict(given) if isinstance(given, Mapping) else given,
         is_leaf=lambda node: isinstance(node, list | tuple) and not hasattr(node, "_fields"),
@@ -96,6 +96,7 @@ def read_values(
     for name, value in pending:
         prefix = "" if name == "params" else f"{name}."
         if name not in shapes and any(other.startswith(f"{prefix}0") for other in shapes):
+            # The model has a list of parameters under this name, so read its items one by one.
             pending += [(f"{prefix}{i}", item) for i, item in enumerate(value)]
             continue
         if name not in shapes:
@@ -105,19 +106,20 @@ def read_values(
         array = _reshape(label, _as_floats(label, value), shapes[name], restart_axis, context)
         if constraints is not None and not numerics.is_traced(array):
             constraint = constraint_of(constraints, name)
-            if valid := ("finite" if np.isinf(array).any() else constraint.violation(array)):
+            requirement = "finite" if np.isinf(array).any() else constraint.violation(array)
+            if requirement:
                 shown = np.array2string(array, precision=6, threshold=20, separator=", ")
-                raise ValueError(f"{label} must be {valid}, but is {shown}.")
+                raise ValueError(f"{label} must be {requirement}, but is {shown}.")
         values[name] = array
     return values
 
 
-def _name(path: Any) -> str:
+def _name(path: jax.tree_util.KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
 
 
-def _as_floats(label: str, value: Any) -> Any:
-    xp = jax.numpy if numerics.is_traced(value) else np
+def _as_floats(label: str, value: object) -> np.ndarray:
+    xp: Any = jax.numpy if numerics.is_traced(value) else np
     try:
         return xp.asarray(value, dtype=numerics.float_dtype())
     except (TypeError, ValueError):
@@ -125,8 +127,10 @@ def _as_floats(label: str, value: Any) -> Any:
 
 
 def _reshape(
-    label: str, array: Any, shape: tuple[int, ...], restart_axis: bool, context: str
-) -> Any:
+    label: str, array: np.ndarray, shape: tuple[int, ...], restart_axis: bool, context: str
+) -> np.ndarray:
+    """Give ``array`` its expected shape if it differs only in axes of length 1, or else raise."""
+
     def squeezed(sizes: tuple[int, ...]) -> list[int]:
         return [size for size in sizes if size != 1]
 
@@ -138,7 +142,7 @@ def _reshape(
     raise ValueError(f"{label} has shape {array.shape}; expected {shape}{context}{also}.")
 
 
-def _refuse_result(argument: str, given: Any) -> None:
+def _refuse_result(argument: str, given: object) -> None:
     if hasattr(given, "params") and hasattr(given, "restarts"):
         raise ValueError(f"{argument} is a whole Result; pass result.params.")
 
@@ -154,24 +158,24 @@ class Padded(Real):
 
     exists: np.ndarray
 
-    def free(self, origin: Array, held: Array) -> Array:
-        return ~held & self.exists
+    def free(self, origin: Array, is_fixed: Array) -> Array:
+        return ~is_fixed & self.exists
 
-    def count(self, held: Any) -> Any:
-        return (~held & self.exists).sum()
+    def count(self, is_fixed: HostArray) -> Any:
+        return (~is_fixed & self.exists).sum()
 
 
 def padding_to_nan(params: Params, constraints: Constraints) -> Params:
-    """``params`` as users see them, with NaN as padding."""
-    return _fill(params, constraints, np.nan)
+    """Return ``params`` as users see them, with NaN as padding."""
+    return _fill_padding(params, constraints, np.nan)
 
 
 def padding_to_zero(params: Params, constraints: Constraints) -> Params:
-    """``params`` ready for arithmetic, with zero as padding."""
-    return _fill(params, constraints, 0.0)
+    """Return ``params`` ready for arithmetic, with zero as padding."""
+    return _fill_padding(params, constraints, 0.0)
 
 
-def _fill(params: Params, constraints: Constraints, filler: float) -> Params:
+def _fill_padding(params: Params, constraints: Constraints, filler: float) -> Params:
     values = named(params)
     for name, value in values.items():
         if isinstance(constraint := constraint_of(constraints, name), Padded):

@@ -1,7 +1,5 @@
 """A model with its data and fixed parameters: all that a method or an analysis sees."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -13,26 +11,28 @@ from emjax.core.model import Model, as_floats, parameter_shapes, read_params
 from emjax.core.module import Module, attributes, for_device
 from emjax.core.optimize.reparameterisation import Reparameterisation
 from emjax.core.protocols import accepts, has_q
-from emjax.core.types import Fixed, Params, Scalar, Stats
+from emjax.core.types import DataLike, Fixed, Params, Prepared, Scalar, Stats
 
 
 class Problem(Module):
-    """The steps of ``model`` on prepared ``data``, with ``fixed`` held.
+    """A model together with its prepared data and its fixed values.
+
+    Methods and analyses call the model's hooks through this class, which checks what they return.
 
     Attributes:
-        on_shortcut: whether ``model`` is a `Model.shortcut`. A step that then reports a NaN
-            objective moves its restart to the safe model.
+        on_shortcut: whether ``model`` is the fast path that `Model.shortcut` offered. If a step
+            then reports a NaN objective, the engine moves that restart to the stable path.
     """
 
     model: Model
-    data: Any
+    data: Prepared
     fixed: Fixed
 
     on_shortcut = False
 
     @property
     def q_is_at_hand(self) -> bool:
-        """Whether `q` is a plain function, which a method may differentiate."""
+        """Whether `q` is defined and runs as one traceable function, so that it has a gradient."""
         return has_q(self.model)
 
     @property
@@ -40,8 +40,8 @@ class Problem(Module):
         """Whether `e_step` returns the statistics themselves, on which a method may compute."""
         return True
 
-    def e_step(self, params: Params, **options: Any) -> tuple[Stats, Scalar]:
-        """The expected statistics and the log-likelihood. ``options`` go to the model."""
+    def e_step(self, params: Params, **options: object) -> tuple[Stats, Scalar]:
+        """Return the expected statistics and the log-likelihood. ``options`` go to the model."""
         result = self.model.e_step(params, self.data, **options)
         if not isinstance(result, tuple) or len(result) != 2 or jnp.shape(result[1]) != ():
             raise TypeError(
@@ -51,16 +51,16 @@ class Problem(Module):
         return result[0], as_floats(result[1])
 
     def blank_statistics(self, params: Params) -> Stats:
-        """The statistics of no rows. Computes nothing."""
+        """Return statistics of the right shapes that are all zero, without running an E-step."""
         shapes = jax.eval_shape(self.model.e_step, params, self.data)[0]
         return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
     def q(self, params: Params, stats: Stats) -> Scalar:
-        """What the M-step maximises: Q plus the log prior."""
+        """Return what the M-step maximises: Q plus the log prior."""
         return self.model.q(params, stats, self.data) + self.log_prior(params)
 
     def m_step(self, params: Params, stats: Stats) -> Params:
-        """The model's M-step, given the fixed parameters."""
+        """Take the model's M-step, or gradient ascent if that M-step cannot respect fixed values."""
         if not self.fixed:
             new = self.model.m_step(params, stats, self.data)
         elif accepts(self.model.m_step, "fixed"):
@@ -77,32 +77,35 @@ class Problem(Module):
         return new
 
     def log_prior(self, params: Params) -> Scalar:
-        """The log density of the prior."""
+        """Return the log density of the prior."""
         return as_floats(self.model.log_prior(params))
 
     def objective(self, params: Params) -> Scalar:
-        """What a fit maximises: the log-likelihood plus the log prior."""
+        """Return what a fit maximises: the log-likelihood plus the log prior."""
         return self.e_step(params)[1] + self.log_prior(params)
 
     def n_observations(self) -> Scalar:
-        """The sample size."""
+        """Return the sample size."""
         return as_floats(self.model.n_observations(self.data))
 
     def rounding(self, params: Params, objective: Scalar) -> Scalar:
-        """How far rounding may move the ``objective`` at ``params``, in nats."""
-        # The terms of a sum can cancel, so its size alone would understate the error.
+        """Estimate the rounding error of the ``objective`` at ``params``, in nats."""
+        # The rows' terms can cancel, so add one unit a row: the total alone understates the error.
         ordinary = numerics.epsilon() * (jnp.abs(objective) + self.n_observations())
         return ordinary + self.model.rounding(params, self.data)
 
     def reparameterise(self, origin: Params) -> Reparameterisation:
-        """Unconstrained coordinates for the free parameters, centred on ``origin``."""
+        """Return unconstrained coordinates for the free parameters, with zero at ``origin``."""
         return Reparameterisation(origin, self.model.constraints, self.fixed)
 
 
-def make_problem(model: Model, data: Any, fixed: Any = None) -> tuple[Model, Problem]:
+def make_problem(
+    model: Model, data: DataLike, fixed: Params | None = None
+) -> tuple[Model, Problem]:
     """Validate the arguments of a fit, and return the bound model and the problem.
 
-    A model that was fitted to other columns is bound afresh, since a fit needs no old parameters.
+    If ``model`` was fitted before, to columns that ``data`` lacks, it forgets their names and is
+    bound afresh. That is safe in a fit, which uses no parameters of the old columns.
     """
     try:
         return make_problem_for_same_columns(model, data, fixed)
@@ -111,9 +114,9 @@ def make_problem(model: Model, data: Any, fixed: Any = None) -> tuple[Model, Pro
 
 
 def make_problem_for_same_columns(
-    model: Model, data: Any, fixed: Any = None
+    model: Model, data: DataLike, fixed: Params | None = None
 ) -> tuple[Model, Problem]:
-    """`make_problem` for data that must have the columns that a fitted ``model`` knows."""
+    """Do as `make_problem` does, but refuse data that lacks a column the model was fitted to."""
     check_model(model)
     with one_data_warning(), reading_once(vars(as_data(data)).values()):
         bound = model.bind(data)
@@ -121,14 +124,14 @@ def make_problem_for_same_columns(
 
 
 def _without_column_names(model: Model) -> Model:
-    """``model``, and any model that it wraps, with no record of the training data's names."""
+    """Remove the training data's column names from ``model`` and from any model inside it."""
     names = {name: None for name in model._column_name_attributes if name in model.host_only}
     wrapped = {n: value for n, value in attributes(model).items() if isinstance(value, Model)}
     return model.replace(**names, **{n: _without_column_names(m) for n, m in wrapped.items()})
 
 
-def make_bound_problem(model: Model, data: Any, fixed: Any) -> Problem:
-    """The problem of a bound model on prepared data."""
+def make_bound_problem(model: Model, data: Prepared, fixed: Params | None) -> Problem:
+    """Validate ``fixed``, and make the problem of a bound model on prepared data."""
     like = parameter_shapes(model, data)
     names = list(parameters.named(like))
     for declared in model.constraints:
@@ -145,16 +148,16 @@ def make_bound_problem(model: Model, data: Any, fixed: Any) -> Problem:
 
 
 def make_problem_at(
-    model: Model, params: Params, data: Any, fixed: Any = None
+    model: Model, params: Params, data: DataLike, fixed: Params | None = None
 ) -> tuple[Problem, Params]:
-    """`make_problem`, and the given ``params`` with the fixed values imposed."""
+    """Make the problem, and return it with the user's ``params``, with the fixed values put in."""
     _, problem = make_problem_for_same_columns(model, data, fixed)
     params = read_params(problem.model, params, problem.data)
     return problem, parameters.impose(params, problem.fixed, problem.model.constraints)
 
 
-def check_model(model: Any) -> None:
-    """Raise a ``TypeError`` unless ``model`` is one."""
+def check_model(model: object) -> None:
+    """Raise a ``TypeError``, with a hint at the likely mistake, unless ``model`` is a `Model`."""
     if isinstance(model, type) and issubclass(model, Model):
         raise TypeError(f"model is the class {model.__name__}; call it to make a model.")
     if not isinstance(model, Model):

@@ -14,20 +14,20 @@ from emjax.core.types import Array, Fixed, Params, Scalar
 
 
 class Restarts(Module):
-    """Every restart of a fit. Each array has a leading axis ``r``.
+    """The record of every restart of a fit. Each array has a first axis of restarts, ``r``.
 
     Attributes:
-        params: where each ended; for one that failed, its last good parameters.
-        log_likelihood: at ``params``.
-        objective: at ``params``.
-        status: a `Status` each.
-        n_iter: iterations taken.
-        n_evaluations: E-steps spent, those before any re-seeding included.
-        history: the objective by iteration, padded with its last value.
-        n_reseeds: how often the restart collapsed and began anew.
-        flaws: ``(r, len(causes))``, the ways in which each has collapsed.
-        causes: what the columns of ``flaws`` mean.
-        resolution: the smallest difference of objectives that marks another optimum.
+        params: each restart's final parameters. For one that failed, its last good parameters.
+        log_likelihood: the log-likelihood at ``params``.
+        objective: the objective at ``params``.
+        status: how each restart ended, as the value of a `Status`.
+        n_iter: how many iterations each took.
+        n_evaluations: how many E-steps each took, including those before it was re-seeded.
+        history: the objective at each iteration, padded with its last value.
+        n_reseeds: how often each restart collapsed and began again from a new start.
+        flaws: ``(r, len(causes))``, true where a restart has a flaw.
+        causes: the `Flaw` that each column of ``flaws`` stands for.
+        resolution: how far two objectives must differ to count as different optima.
     """
 
     params: Params
@@ -47,21 +47,27 @@ class Restarts(Module):
 
 
 class Result(Module):
-    """The best restart of a fit, and a record of them all. ``print`` it for a summary.
+    """The best restart of a fit, and a record of them all. Print it for a summary.
 
     Attributes:
         model: the model, with whatever it inferred from the data.
         method: the method that ran.
-        fixed: the values that were held, or None.
+        fixed: the fixed values, or None.
         params: the best parameters.
-        log_likelihood: the total in nats at ``params``, all constants included.
+        log_likelihood: the total in nats at ``params``, with all constants included.
         objective: what was maximised: the log-likelihood plus the log prior, or a lower bound.
-        status: a `Status`.
-        n_iter: the iterations that the best restart took.
-        history: ``history[i]`` is its objective after ``i`` iterations.
+        status: how the best restart ended, as the value of a `Status`.
+        n_iter: how many iterations the best restart took.
+        history: ``history[i]`` is the best restart's objective after ``i`` iterations.
         n_parameters: the number of free parameters.
         n_observations: the sample size that `bic` uses.
-        restarts: the same for every restart; see `Restarts`.
+        restarts: the record of every restart; see `Restarts`.
+
+    Example:
+        >>> import emjax as em
+        >>> result = em.fit(em.Mixture(em.Gaussian(), 2), em.datasets.load("faithful"))
+        >>> bool(result.converged), round(float(result.log_likelihood)), round(float(result.bic))
+        (True, -1130, 2322)
     """
 
     model: Any
@@ -95,7 +101,7 @@ class Result(Module):
         return count.astype(n.dtype) * numerics.namespace(n).log(n) - 2 * log_likelihood
 
     def _values(self, *names: str) -> list[Any]:
-        """Attributes on the host where possible, so that arithmetic on them compiles nothing."""
+        """Fetch attributes as NumPy unless traced, so that arithmetic on them compiles nothing."""
         values = [getattr(self, name) for name in names]
         return values if numerics.is_traced(values) else [np.asarray(value) for value in values]
 

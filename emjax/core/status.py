@@ -8,12 +8,18 @@ class Status(enum.IntEnum):
 
     Attributes:
         CONVERGED: the stopping rule was met.
-        MAX_ITER: the iteration limit came first.
+        MAX_ITER: the restart reached the iteration limit without converging.
         DECREASED: a monotone method lowered the objective by more than rounding explains.
         DEGENERATE: the fit collapsed, as when a component shrinks onto one point.
         NON_FINITE: a step gave NaN or infinity.
         PRUNED: a search dropped the restart.
-        INTERRUPTED: Ctrl-C came first.
+        INTERRUPTED: the user pressed Ctrl-C before the restart ended.
+
+    Example:
+        >>> import emjax as em
+        >>> result = em.fit(em.Mixture(em.Gaussian(), 2), em.datasets.load("faithful"))
+        >>> em.Status(int(result.status)).name
+        'CONVERGED'
     """
 
     CONVERGED = 0
@@ -25,7 +31,7 @@ class Status(enum.IntEnum):
     INTERRUPTED = 6
 
 
-#: Each ending in words.
+#: How summaries and warnings describe each status.
 MEANING = {
     Status.CONVERGED: "converged",
     Status.MAX_ITER: "reached the iteration limit before converging",

@@ -21,10 +21,12 @@ KeyLike: TypeAlias = int | np.integer | np.ndarray | jax.Array
 #: Data as a user passes it: an array, a data frame, nested lists or a `Data`. A user's own model
 #: may take any pytree, so no narrower type is true.
 DataLike: TypeAlias = Any
+#: Data as `Model.prepare` returns it: a pytree of arrays, whose structure each model chooses.
+Prepared: TypeAlias = Any
 
 #: A flat dict of arrays in the built-in models; any pytree in a user's.
 Params: TypeAlias = Any
 #: What an E-step hands to the M-step: any pytree.
 Stats: TypeAlias = Any
-#: Values to hold, by parameter name. Each has its parameter's shape, with NaN where it is free.
+#: Fixed values, by parameter name. Each has its parameter's shape, with NaN where it is free.
 Fixed: TypeAlias = dict[str, Array]

@@ -9,13 +9,14 @@ __all__ = ["info", "load", "names"]
 
 
 class Info(NamedTuple):
-    """What a data set holds, and whose it is."""
+    """What a data set holds, who collected or published it, and the names of its columns."""
 
     description: str
     credit: str
     columns: tuple[str, ...]
 
 
+# The description and the credit of each data set.
 _CATALOGUE = {
     "affairs": (
         "Extramarital affairs in a year, censored at 0, and five predictors",
@@ -45,17 +46,50 @@ _CATALOGUE = {
 
 
 def names() -> list[str]:
-    """The names that `load` and `info` accept."""
+    """List the bundled data sets.
+
+    Returns:
+        The names that `load` and `info` accept.
+
+    Example:
+        >>> import emjax as em
+        >>> em.datasets.names()[:3]
+        ['affairs', 'airquality', 'attitude']
+    """
     return list(_CATALOGUE)
 
 
 def load(name: str) -> np.ndarray:
-    """A data set as a new float array ``(n, d)``, with NaN where a value is missing."""
+    """Load a bundled data set.
+
+    Args:
+        name: one of `names`.
+
+    Returns:
+        A new float array ``(n, d)``, with NaN where a value is missing.
+
+    Example:
+        >>> import emjax as em
+        >>> em.datasets.load("faithful").shape
+        (272, 2)
+    """
     return np.genfromtxt(_lines(name)[1:], delimiter=",", ndmin=2)
 
 
 def info(name: str) -> Info:
-    """A data set's ``description``, ``credit`` and ``columns``."""
+    """Describe a bundled data set.
+
+    Args:
+        name: one of `names`.
+
+    Returns:
+        A named tuple of its ``description``, its ``credit`` and the names of its ``columns``.
+
+    Example:
+        >>> import emjax as em
+        >>> em.datasets.info("faithful").columns
+        ('eruptions', 'waiting')
+    """
     columns = tuple(_lines(name)[0].split(","))
     return Info(*_CATALOGUE[name], columns)
 
