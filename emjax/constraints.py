@@ -35,7 +35,7 @@ class Constraint(Module):
     unitless: ClassVar[bool] = True
 
     def move(self, origin: Array, step: Array, is_fixed: Array) -> Array:
-        """Return the value at the coordinates ``step``, which must be zero where `free` is false."""
+        """Return the value at the coordinates ``step``, which is zero where `free` is false."""
         raise NotImplementedError
 
     def difference(self, origin: Array, value: Array, is_fixed: Array) -> Array:
@@ -47,7 +47,7 @@ class Constraint(Module):
         return ~is_fixed
 
     def used(self, shape: tuple[int, ...]) -> np.ndarray:
-        """Mark the coordinates that can ever be free, such as the lower triangle of a covariance."""
+        """Mark the coordinates that can ever be free, such as a covariance's lower triangle."""
         return np.ones(shape, bool)
 
     def count(self, is_fixed: HostArray) -> Any:

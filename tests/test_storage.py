@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import emjax as em
-from tests.user_models import LINKAGE_COUNTS, Linkage
+from tests.user_models import Linkage
 
 FAITHFUL = em.datasets.load("faithful")
 VERSION_1 = pathlib.Path(__file__).parent / "release" / "version_1.emjax"
@@ -63,7 +63,7 @@ def test_version_1_opens():
 
 
 def test_a_users_model_is_handed_to_load(tmp_path):
-    result = em.fit(Through(lambda v: v, 2.0), [1.0, 2.0], restarts=1)
+    result = em.fit(Through(lambda v: v, 2.0), [1.0, 2.0], method=em.EM(), restarts=1)
     with pytest.raises(ValueError, match=r"Through.*model=\.\.\."):
         round_trip(tmp_path, result)
     with pytest.raises(ValueError, match="Through"):
@@ -74,8 +74,8 @@ def test_a_users_model_is_handed_to_load(tmp_path):
 
 
 def test_functions_in_a_method_are_only_described(tmp_path):
-    result = em.fit(Linkage(), LINKAGE_COUNTS).replace(method=em.GEM(optax.adam(0.1)))
-    loaded = round_trip(tmp_path, result, model=Linkage())
+    result = em.load(VERSION_1).replace(method=em.GEM(optax.adam(0.1)))
+    loaded = round_trip(tmp_path, result)
     assert loaded.restarts == result.restarts
     assert "function" in repr(loaded.method)
 

@@ -123,7 +123,7 @@ class Family(Module):
 
         Args:
             key: the component's random key.
-            data: the rows, with ``data.values`` of shape ``(n, d)``. Missing cells have been filled.
+            data: the rows, with ``data.values`` of shape ``(n, d)``. Missing cells are filled.
 
         Returns:
             A dict of arrays.
@@ -296,7 +296,7 @@ class Family(Module):
 
         Args:
             params: the parameters at which to evaluate it.
-            stats: the statistics from `kernel`; by default the weighted responsibilities r, ``(k, n)``.
+            stats: the statistics from `kernel`; by default the weighted responsibilities r.
             rows: the encoded rows, which an additive family must not read.
 
         Returns:
@@ -307,10 +307,10 @@ class Family(Module):
         def of_component(one: Params, responsibilities: Array) -> Scalar:
             # The log density of a row with no responsibility may overflow, which would make the
             # gradient NaN despite its zero weight. Replace such rows with the most responsible one.
+            is_used = responsibilities[:, None] != 0
+
             def mask_unused(leaf: Array) -> Array:
-                return jnp.where(
-                    responsibilities[:, None] != 0, leaf, leaf[responsibilities.argmax()]
-                )
+                return jnp.where(is_used, leaf, leaf[responsibilities.argmax()])
 
             inputs = jax.tree.map(mask_unused, (rows.values, rows.covariates))
             return numerics.weigh(responsibilities, self._log_probs(one, *inputs)).sum()
@@ -337,7 +337,8 @@ class Family(Module):
 
         Args:
             params: the current parameters of all the components.
-            stats: the statistics from `kernel`; by default the weighted responsibilities ``(k, n)``.
+            stats: the statistics from `kernel`. By default these are the responsibilities
+                ``(k, n)``, multiplied by the rows' weights.
             rows: the encoded rows, which an additive family must not read.
             fixed: the values that must not change, by name, with NaN where an entry is free.
 
@@ -408,7 +409,7 @@ class Family(Module):
         return family_checks.find_singular_component(self, params, rows)
 
     def shortcut(self) -> Self | None:
-        """Offer a fast path, as `Model.shortcut` does: a variant with faster, less stable arithmetic.
+        """Offer a fast path, a variant with less stable arithmetic, as `Model.shortcut` does.
 
         Returns:
             The variant, whose log densities must be NaN wherever they cannot be trusted, or None.

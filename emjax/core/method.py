@@ -88,5 +88,5 @@ class Method(Module):
         raise NotImplementedError
 
     def update(self, batch: Problem, state: PyTree, share: Scalar) -> PyTree:
-        """Return ``state`` updated with one ``batch``, which holds that ``share`` of all the rows."""
+        """Return ``state`` updated with one ``batch``, which is that ``share`` of the rows."""
         raise NotImplementedError

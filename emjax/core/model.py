@@ -162,7 +162,7 @@ class Model(Module):
     def q(self, params: Params, stats: Stats, data: Prepared) -> Scalar:
         """Compute Q, the expected complete-data log-likelihood.
 
-        The default `m_step`, the gradient methods, standard errors and `emjax.check` differentiate it.
+        The default `m_step`, gradient methods, standard errors and `emjax.check` differentiate Q.
 
         Args:
             params: the parameters at which to evaluate Q.
@@ -298,7 +298,7 @@ class Model(Module):
     def divisible(self, shape: tuple[int, ...]) -> bool:
         """Say whether a large array may be cut into batches along its first axis.
 
-        Called before the data is prepared, when a fit decides whether to work through it in batches.
+        Called before the data is prepared, when a fit decides whether to read it in batches.
 
         Args:
             shape: the shape of the user's array of values.
@@ -347,7 +347,7 @@ class Model(Module):
         """
         return jax.tree.map(lambda leaf: leaf[index], data)
 
-    def reweight(self, data: Prepared, factors: Array) -> Prepared:
+    def reweight(self, data: Prepared, factors: Any) -> Prepared:
         """Multiply the rows' weights. This drops or repeats rows without changing any shape.
 
         Called by the bootstrap and cross-validation, and to give the padding of a batch no weight.

@@ -59,7 +59,7 @@ def count_free(params: Params, fixed: Fixed | None, constraints: Constraints) ->
 
 
 def as_dict(params: object) -> dict[str, Any]:
-    """Check that a user's ``params`` is a dict, for a model that reads it before it knows shapes."""
+    """Check that a user's ``params`` is a dict, for a model that reads it unvalidated."""
     _refuse_result("params", params)
     if not isinstance(params, Mapping):
         raise ValueError(f"params must be a dict of parameters, not {type(params).__name__}.")

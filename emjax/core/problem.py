@@ -60,7 +60,7 @@ class Problem(Module):
         return self.model.q(params, stats, self.data) + self.log_prior(params)
 
     def m_step(self, params: Params, stats: Stats) -> Params:
-        """Take the model's M-step, or gradient ascent if that M-step cannot respect fixed values."""
+        """Take the model's M-step, or gradient ascent if that cannot respect the fixed values."""
         if not self.fixed:
             new = self.model.m_step(params, stats, self.data)
         elif accepts(self.model.m_step, "fixed"):

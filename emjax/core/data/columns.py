@@ -1,4 +1,4 @@
-"""What the columns of a table are like: their location, spread and rounding."""
+"""Summarises the numeric columns of a table: their means, variances and rounding."""
 
 import functools
 import math
@@ -13,10 +13,17 @@ from emjax.core.data.table import Table
 from emjax.core.errors import USE_FLOAT64, DataError, PrecisionWarning, warn
 from emjax.core.numerics import moments
 from emjax.core.numerics.moments import Moments, Statistic
-from emjax.core.types import Array
+from emjax.core.types import Array, HostArray
 
+# A large table is summarised in blocks of this many cells, whose float64 copies fit in the cache.
 _CELLS_AT_ONCE = 2**17
+# Finding a column's step means sorting it, so only about this many evenly spaced rows are used.
 _ROWS_FOR_STEP = 4096
+# A column's spread must lie between the precision's extremes to this power. At 0.5 the variance
+# would only just fit; the margin leaves room for sums and products of variances.
+_SPREAD_EXPONENT = 0.4
+# The memory to assume, in bytes, where the system does not report it.
+_DEFAULT_MEMORY = 8 * 2**30
 # Summing and factorising a scatter matrix holds about eight float64 copies of it at once.
 _BYTES_PER_ENTRY = 8 * 8
 
@@ -27,7 +34,8 @@ class Columns(Statistic):
     Attributes:
         marginal: each column's observed cells, with ``count (d,)`` and ``mean (d, 1)``.
         joint: the complete rows, with a full scatter matrix; None unless asked for.
-        step: ``(d,)``, the smallest gap between different values, or infinity if there is none.
+        step: ``(d,)``, the smallest difference between two unequal values, which shows how
+            coarsely the column was rounded. It is infinite for a constant column.
         n_rows: how many rows have a positive weight.
         names: how messages refer to the columns.
     """
@@ -40,7 +48,7 @@ class Columns(Statistic):
 
     @classmethod
     def of(cls, table: Table, weights: Array, *, joint: bool = False) -> "Columns":
-        """Summarise a table whose rows count ``weights (n,)`` times."""
+        """Summarise a table with row ``weights (n,)``. ``joint`` asks for the covariances too."""
         if joint:
             check_width(table)
         values = table.numeric()
@@ -63,19 +71,19 @@ class Columns(Statistic):
         return cls(
             marginal=marginal,
             joint=complete_rows,
-            step=_smallest_gap(values[::stride], weights[::stride]),
+            step=_smallest_difference(values[::stride], weights[::stride]),
             n_rows=numerics.namespace(weights).asarray((weights > 0).sum()),
             names=tuple(table.describe(j) for j in range(d)),
         )
 
     @property
     def mean(self) -> Array:
-        """``(d,)``."""
+        """Each column's mean, ``(d,)``."""
         return self.marginal.mean[:, 0]
 
     @property
     def variance(self) -> Array:
-        """``(d,)``, with the total weight as divisor."""
+        """Each column's variance ``(d,)``, with the total weight as the divisor."""
         return numerics.divide(self.marginal.scatter[:, 0], self.marginal.count)
 
     def __add__(self, other: "Columns") -> "Columns":
@@ -87,42 +95,45 @@ class Columns(Statistic):
         )
 
     def check(self) -> None:
-        """Refuse columns that nothing can be learnt from, and warn where float32 blurs one."""
+        """Refuse empty or extremely scaled columns, and warn if one loses digits to its offset."""
         if numerics.is_traced(self):
             return
-        for name in self._named(self.marginal.count == 0):
+        for name in self._first_name(self.marginal.count == 0):
             raise DataError(f"data has no observed value in {name}. Leave the column out.")
-        info, spread = np.finfo(numerics.float_dtype()), np.sqrt(self.variance)
+        info = np.finfo(numerics.float_dtype())
+        spread = np.sqrt(self.variance)
         or_float64 = f", or {USE_FLOAT64}" if info.bits == 32 else ""
-        squarable = (spread > float(info.tiny) ** 0.4) & (spread < float(info.max) ** 0.4)
-        for name in self._named((spread > 0) & ~squarable):
+        smallest, largest = (float(limit) ** _SPREAD_EXPONENT for limit in (info.tiny, info.max))
+        variance_fits = (spread > smallest) & (spread < largest)
+        for name in self._first_name((spread > 0) & ~variance_fits):
             raise DataError(
                 f"The spread of {name} is too extreme for {info.dtype} to hold its variance. "
                 f"Rescale the column{or_float64}."
             )
-        for name in self._named((spread > 0) & (info.eps * np.abs(self.mean) > spread / 100)):
+        for name in self._first_name((spread > 0) & (info.eps * np.abs(self.mean) > spread / 100)):
             warn(
                 f"The values in {name} are so far from zero, for their spread, that {info.dtype} "
                 f"keeps under two digits of their differences. Subtract an offset{or_float64}.",
                 PrecisionWarning,
             )
 
-    def _named(self, marked: Any) -> list[str]:
-        """The first marked column's name, if any."""
+    def _first_name(self, marked: HostArray) -> list[str]:
+        """Return a list of the first marked column's name, or an empty list if none is marked."""
         return [self.names[j] for j in np.flatnonzero(marked)[:1]]
 
 
 def host_memory() -> int:
-    """The bytes of main memory, or a modest guess where the system does not say."""
+    """Return the size of the machine's main memory in bytes."""
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
-        return 2**33
+        return _DEFAULT_MEMORY
 
 
 def check_width(table: Table) -> None:
     """Refuse a table with too many columns for their covariance matrix to fit in memory."""
-    (n, d), memory = table.shape, host_memory()
+    n, d = table.shape
+    memory = host_memory()
     if d > (limit := math.isqrt(memory // _BYTES_PER_ENTRY)):
         raise DataError(
             f"{table.argument} has shape {(n, d)}. A full covariance matrix of {d:,} columns takes "
@@ -134,11 +145,12 @@ def check_width(table: Table) -> None:
 
 
 def _marginal(columns: Array, weights: Array) -> Moments:
+    """Compute the moments of each of ``columns (d, n)`` over its own observed cells."""
     xp = numerics.namespace(columns)
     if xp is np and weights.all() and not np.isnan(columns.min()):
-        return _of_whole_columns(columns, weights)
+        return _marginal_of_complete(columns, weights)
     weights = xp.where(xp.isnan(columns), 0, weights)
-    # Measuring from one of its own values leaves a constant column exactly constant.
+    # Subtract one of the column's own values first, so that a constant column gets exactly zero.
     origin = xp.where(weights > 0, columns, -xp.inf).max(axis=1, keepdims=True)
     origin = xp.where(xp.isfinite(origin), origin, 0)
     offsets = xp.where(weights > 0, columns - origin, 0)
@@ -147,9 +159,10 @@ def _marginal(columns: Array, weights: Array) -> Moments:
     return Moments(count, origin + shift, (weights * (offsets - shift) ** 2).sum(1, keepdims=True))
 
 
-def _of_whole_columns(columns: Any, weights: Any) -> Moments:
-    """`_marginal` where every cell counts, with a fraction of its passes over memory."""
-    count, offsets = np.full(len(columns), weights.sum()), columns - columns[:, :1]
+def _marginal_of_complete(columns: Any, weights: Any) -> Moments:
+    """Do as `_marginal` does, in fewer passes, for NumPy data with no NaN and no zero weight."""
+    count = np.full(len(columns), weights.sum())
+    offsets = columns - columns[:, :1]
     shift = (np.einsum("jn,n->j", offsets, weights) / count)[:, None]
     offsets -= shift
     scatter = np.einsum("jn,jn,n->j", offsets, offsets, weights)
@@ -157,6 +170,7 @@ def _of_whole_columns(columns: Any, weights: Any) -> Moments:
 
 
 def _joint(columns: Array, weights: Array) -> Moments:
+    """Compute the joint moments of ``columns (d, n)`` over the rows that have no missing cell."""
     xp = numerics.namespace(columns)
     weights = xp.where(xp.isnan(columns).any(axis=0), 0, weights)
     origin = xp.nan_to_num(columns[:, weights.argmax(), None])
@@ -168,7 +182,7 @@ def _joint(columns: Array, weights: Array) -> Moments:
     return Moments(count, (origin + shift)[:, 0], product(weights * offsets, offsets.T))
 
 
-def _smallest_gap(values: Array, weights: Array) -> Array:
+def _smallest_difference(values: Array, weights: Array) -> Array:
     xp = numerics.namespace(values, weights)
-    gaps = xp.diff(xp.sort(xp.where(weights > 0, values.T, xp.nan), axis=1), axis=1)
-    return xp.where(gaps > 0, gaps, xp.inf).min(axis=1, initial=xp.inf)
+    differences = xp.diff(xp.sort(xp.where(weights > 0, values.T, xp.nan), axis=1), axis=1)
+    return xp.where(differences > 0, differences, xp.inf).min(axis=1, initial=xp.inf)

@@ -26,17 +26,25 @@ class Data:
         weights: ``(n,)``, how many times each row counts.
         labels: ``(n,)``, each row's known component or state, or -1 where unknown.
         covariates: ``(n, p)``, the predictors of a regression.
-        lengths: ``(b,)``, cuts ``values`` into that many sequences.
+        lengths: ``(b,)``, the lengths of the sequences into which ``values`` is cut.
+
+    Example:
+        A table of frequencies: each count of deaths, and on how many days it occurred.
+
+        >>> import emjax as em
+        >>> deaths, days = em.datasets.load("deaths").T
+        >>> em.Data(deaths, weights=days)
+        Data(values=(10,), weights=(10,))
     """
 
     def __init__(
         self,
-        values: Any,
+        values: DataLike,
         *,
-        weights: Any = None,
-        labels: Any = None,
-        covariates: Any = None,
-        lengths: Any = None,
+        weights: DataLike = None,
+        labels: DataLike = None,
+        covariates: DataLike = None,
+        lengths: DataLike = None,
     ) -> None:
         self.values = values
         self.weights = weights
@@ -44,8 +52,15 @@ class Data:
         self.covariates = covariates
         self.lengths = lengths
 
-    def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
+    def replace(self, **changes: DataLike) -> Self:
+        """Make a copy with some fields changed.
+
+        Args:
+            **changes: the new values, by field.
+
+        Returns:
+            The copy.
+        """
         if unknown := changes.keys() - vars(self).keys():
             raise TypeError(f"{type(self).__name__} has no field {unknown.pop()!r}.")
         copy = object.__new__(type(self))
@@ -57,7 +72,9 @@ class Data:
         return [getattr(self, name) for name in _FIELDS], static
 
     @classmethod
-    def tree_unflatten(cls, static: Any, children: Any) -> Self:
+    def tree_unflatten(
+        cls, static: Iterable[tuple[str, object]], children: Iterable[object]
+    ) -> Self:
         self = object.__new__(cls)
         vars(self).update(zip(_FIELDS, children, strict=True), **dict(static))
         return self
@@ -70,30 +87,41 @@ class Data:
 
 @jax.tree_util.register_pytree_node_class
 class Rows(Data):
-    """Validated data: float ``values (n, d)``, and ``weights (n,)`` always present.
+    """Validated data, as the hooks of a `Family` get it.
 
     Attributes:
-        missing: whether any value is NaN; None where tracing hides that. It is static, so complete
-            data compiles none of the code for missing values.
+        values: floats ``(n, d)``, with NaN where a value is missing.
+        weights: ``(n,)``. These are ones if the user gave none.
+        labels: integers ``(n,)``, or None.
+        covariates: floats ``(n, p)``, or None.
+        missing: whether any value is NaN, or None if tracing hides that. It is static, so that
+            complete data compiles none of the code for missing values.
     """
 
-    def __init__(self, values: Any, *, missing: bool | None, **fields: Any) -> None:
+    def __init__(self, values: DataLike, *, missing: bool | None, **fields: DataLike) -> None:
         super().__init__(values, **fields)
         self.missing = missing
 
-    def holding(self, values: Any) -> "Rows":
-        """These rows with other ``values (n, d)``."""
+    def holding(self, values: HostArray) -> "Rows":
+        """Make a copy with other values, and set `missing` to match them.
+
+        Args:
+            values: floats ``(n, d)``.
+
+        Returns:
+            The copy.
+        """
         missing = None if numerics.is_traced(values) else bool(np.isnan(np.asarray(values).min()))
         return self.replace(values=values, missing=missing)
 
 
 class AlignedBatches:
-    """Batches whose frames have the columns of the first batch's, in the same order.
+    """A stream's batches, with the columns of every frame in the order of the first batch's.
 
-    It can be iterated many times, and reports each kind of mismatch once.
+    It can be iterated many times, and warns only once about each kind of mismatch.
     """
 
-    def __init__(self, batches: Iterable[Any]) -> None:
+    def __init__(self, batches: Iterable[DataLike]) -> None:
         self._batches = batches
         self._expected: dict[str, Names] = {}
         self._reported: set[tuple[object, ...]] = set()
@@ -107,7 +135,7 @@ class AlignedBatches:
             else:
                 yield values
 
-    def _align(self, values: Any, argument: str, number: int) -> Any:
+    def _align(self, values: DataLike, argument: str, number: int) -> Any:
         if not (names := column_names(values)):
             return values
         expected = self._expected.setdefault(argument, names)
@@ -118,16 +146,18 @@ class AlignedBatches:
         return take_columns(values, match.positions, expected)
 
 
-def as_data(data: Any) -> Data:
-    """``data`` as a `Data`."""
+def as_data(data: DataLike) -> Data:
+    """Wrap bare values in a `Data`. A `Data` is returned as it is."""
     return data if isinstance(data, Data) else Data(data)
 
 
 def read_rows(data: Data, n: int, n_labels: int | None = None) -> Rows:
-    """Validate all that goes with ``n`` rows of values, which `Rows.holding` then adds.
+    """Validate the weights, labels and covariates of ``n`` rows, and keep them in NumPy.
 
-    ``n_labels`` is how many labels there are, or None for a model that takes none. Arrays stay on
-    the host.
+    Args:
+        data: the user's data. Its values are not read: add them later with `Rows.holding`.
+        n: the number of rows.
+        n_labels: how many different labels there are, or None for a model that takes no labels.
     """
     if data.lengths is not None:
         raise DataError("lengths is only for models of sequences; this model's rows stand alone.")
@@ -141,11 +171,11 @@ def read_rows(data: Data, n: int, n_labels: int | None = None) -> Rows:
 
 
 @cached_read
-def read_weights(weights: Any, n: int) -> Any:
-    """Validated frequencies ``(n,)``; ones if none were given."""
+def read_weights(weights: DataLike, n: int) -> Any:
+    """Validate frequency weights and return them as ``(n,)``, or ones if none were given."""
     if weights is None:
         return np.ones(n, numerics.float_dtype())
-    table = _read_companion(weights, "weights", n, single=True)
+    table = _read_with_n_rows(weights, "weights", n, single=True)
     values = table.numeric()
     table.refuse(~(values >= 0), "a frequency of zero or more")
     if not numerics.is_traced(values) and not values.any():
@@ -154,9 +184,9 @@ def read_weights(weights: Any, n: int) -> Any:
 
 
 def to_device(tree: PyTree) -> PyTree:
-    """Host arrays as JAX arrays, with floats in the working precision. Compiles nothing."""
+    """Convert the leaves to JAX arrays, with floats in the working precision. Compiles nothing."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: DataLike) -> Any:
         array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
         is_float = jnp.issubdtype(array.dtype, np.floating)
         dtype = numerics.float_dtype() if is_float else array.dtype.newbyteorder("=")
@@ -165,14 +195,15 @@ def to_device(tree: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(tree)
     arrays = list(map(convert, leaves))
     on_host = [a for a in arrays if not isinstance(a, jax.Array)]
-    moved = iter(on_host and jax.device_put(on_host))  # One call is much cheaper than several.
+    # One transfer of all the arrays is much cheaper than one for each.
+    moved = iter(jax.device_put(on_host) if on_host else [])
     return jax.tree.unflatten(
         structure, [a if isinstance(a, jax.Array) else next(moved) for a in arrays]
     )
 
 
 def as_arrays(data: PyTree) -> PyTree:
-    """``data`` in the structure that it was given, with lists of numbers and frames as arrays."""
+    """Convert the frames and lists of numbers in ``data`` to arrays, and keep its structure."""
     return to_device(jax.tree.map(_read_leaf, data, is_leaf=_is_one_array))
 
 
@@ -210,7 +241,8 @@ def _read_leaf(leaf: DataLike) -> HostArray:
     return original if np.abs(array).max() < 2**31 else array
 
 
-def _read_companion(values: Any, argument: str, n: int, *, single: bool = False) -> Table:
+def _read_with_n_rows(values: DataLike, argument: str, n: int, *, single: bool = False) -> Table:
+    """Read an argument that must have ``n`` rows, and only one column if ``single`` is true."""
     table = Table.read(values, argument)
     if table.shape[0] != n or (single and table.shape[1] != 1):
         expected = f"({n},)" if single else f"({n}, p)"
@@ -222,12 +254,12 @@ def _read_companion(values: Any, argument: str, n: int, *, single: bool = False)
 
 
 @cached_read
-def _read_labels(labels: Any, n: int, n_labels: int | None) -> Any:
+def _read_labels(labels: DataLike, n: int, n_labels: int | None) -> Any:
     if labels is None:
         return None
     if n_labels is None:
         raise DataError("labels were given, but this model has no components or states to label.")
-    table = _read_companion(labels, "labels", n, single=True)
+    table = _read_with_n_rows(labels, "labels", n, single=True)
     values = table.numeric()
     xp = numerics.namespace(values)
     values = xp.where(xp.isnan(values), -1, values)
@@ -239,10 +271,10 @@ def _read_labels(labels: Any, n: int, n_labels: int | None) -> Any:
 
 
 @cached_read
-def _read_covariates(covariates: Any, n: int) -> Any:
+def _read_covariates(covariates: DataLike, n: int) -> Any:
     if covariates is None:
         return None
-    table = _read_companion(covariates, "covariates", n)
+    table = _read_with_n_rows(covariates, "covariates", n)
     values = table.numeric()
     table.refuse(values != values, "a number: covariates cannot be missing. Drop or fill the row")
     return values

@@ -2,9 +2,10 @@
 
 from collections import defaultdict, deque
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from emjax.core.errors import AbsentColumnsError, DataWarning, warn
+from emjax.core.types import DataLike
 
 Names = tuple[Hashable, ...]
 
@@ -34,12 +35,14 @@ class Match(NamedTuple):
         ``used`` holds the positions in ``expected`` of the columns that the model reads, if it
         ignores the others. Those others may then be absent, and extra ones are no surprise.
         """
+        # Pair equal names. A name that is repeated is paired in the order of its occurrences.
         places: dict[Hashable, deque[int]] = defaultdict(deque)
         for position, name in enumerate(names):
             places[name].append(position)
         found = {j: places[name].popleft() for j, name in enumerate(expected) if places[name]}
         spare = sorted(position for unclaimed in places.values() for position in unclaimed)
 
+        # Pair the remaining names by position, if equally many remain on each side.
         wanted = list(range(len(expected)))
         needed = wanted if used is None else sorted(used)
         if len(found) < len(expected) and len(names) != len(expected):
@@ -77,27 +80,27 @@ class Match(NamedTuple):
             )
 
 
-def is_frame(values: Any) -> bool:
+def is_frame(values: DataLike) -> bool:
     """Whether ``values`` is a pandas or polars data frame, without importing either."""
     return hasattr(values, "columns") and hasattr(values, "to_numpy")
 
 
-def column_names(values: Any) -> Names | None:
-    """The names in a frame, or in the first of a list of frames; None for anything else."""
+def column_names(values: DataLike) -> Names | None:
+    """Return the names in a frame or in the first of a list of frames, and otherwise None."""
     first = values[0] if _is_list_of_frames(values) else values
     return tuple(first.columns) if is_frame(first) else None
 
 
-def matched_names(values: Any, expected: Names | None) -> Names | None:
-    """The `column_names` that ``values`` has after `match_frames`."""
+def matched_names(values: DataLike, expected: Names | None) -> Names | None:
+    """Return the names that the columns of ``values`` will have after `match_frames`."""
     names = column_names(values)
     if not names or not expected:
         return names
     return tuple(names[j] for j in Match.of(names, expected).positions)
 
 
-def match_frames(values: Any, expected: Names | None, argument: str) -> Any:
-    """A frame, or a list of frames, with the ``expected`` columns in order. The rest passes."""
+def match_frames(values: DataLike, expected: Names | None, argument: str) -> DataLike:
+    """Select the ``expected`` columns, in order, of a frame or frames. Arrays pass unchanged."""
     names = column_names(values)
     if not names or not expected:
         return values
@@ -106,27 +109,28 @@ def match_frames(values: Any, expected: Names | None, argument: str) -> Any:
     return take_columns(values, match.positions)
 
 
-def take_columns(values: Any, positions: list[int], renamed: Names | None = None) -> Any:
-    """Some columns of a frame, or the same ones of each frame in a list, perhaps ``renamed``."""
+def take_columns(values: DataLike, positions: list[int], renamed: Names | None = None) -> DataLike:
+    """Select columns of a frame, or of each frame in a list, and optionally rename them."""
     names = column_names(values) or ()
     if positions == list(range(len(names))) and renamed in (None, names):
         return values
     chosen = tuple(names[j] for j in positions)
 
-    def take(frame: Any) -> Any:
+    def take(frame: DataLike) -> DataLike:
         if not is_frame(frame):
             return frame
         match = Match.of(tuple(frame.columns), names)
         if match.absent or match.renamed:
-            return frame  # The reader of sequences refuses it, and names the sequence.
-        taken = getattr(frame, "iloc", frame)[:, [match.positions[j] for j in positions]]
+            return frame  # `read_sequences` refuses this frame later, and says which one it is.
+        indexer = frame.iloc if hasattr(frame, "iloc") else frame  # pandas, or else polars.
+        taken = indexer[:, [match.positions[j] for j in positions]]
         taken.columns = list(renamed or chosen)
         return taken
 
     return take(values) if is_frame(values) else [take(frame) for frame in values]
 
 
-def _is_list_of_frames(values: Any) -> bool:
+def _is_list_of_frames(values: DataLike) -> bool:
     return isinstance(values, list | tuple) and len(values) > 0 and is_frame(values[0])
 
 

@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Hashable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from emjax.core import numerics
 from emjax.core.data.table import Table, spells_number
 from emjax.core.errors import DataWarning, warn
 from emjax.core.numerics.moments import Statistic
+from emjax.core.types import HostArray
 
 # Only conventional codes count. Any other value that is repeated and far from the rest, such as
 # the zero of zero-inflated data or a censoring limit, is usually a real measurement.
@@ -28,6 +28,7 @@ _ROW_LABELS = re.compile(r"index|level_0|row_nr|row[._]?names?|rowid")
 # Base R's and data.table's names for an unnamed first column, which real variables have too.
 _AMBIGUOUS = re.compile(r"X(\.1)?|V1")
 
+# Text that files use for a missing value, or that labels a row of totals.
 _STRAY_TEXT = {"", "?", "-", ".", "na", "n/a", "#n/a", "nan", "null", "total", "sum"}
 
 # A warning describes no more findings than this.
@@ -56,11 +57,12 @@ class Screening(Statistic):
     findings: tuple[str, ...]
 
     @classmethod
-    def of(cls, table: Table, weights: Any) -> "Screening":
+    def of(cls, table: Table, weights: HostArray) -> "Screening":
         """Screen the rows of ``table`` whose ``weights (n,)`` are positive."""
         if numerics.is_traced((table.cells, weights)):
             return cls(table.argument, table.names, np.empty(0), np.empty(0), {}, ())
-        values, weights = _numbers(np.asarray(table.cells)), np.asarray(weights)
+        values = _numbers(np.asarray(table.cells))
+        weights = np.asarray(weights)
         findings = (*_row_numbers(table, values), *_stray_text(table, weights))
         if not weights.all():
             values, weights = values[weights > 0], weights[weights > 0]
@@ -86,7 +88,7 @@ class Screening(Statistic):
         )
 
     def sentences(self) -> Iterator[str]:
-        """Each finding, worded for the user."""
+        """Yield a sentence for the user about each finding."""
         yield from self.findings
         for (j, code), count in self.codes.items():
             low, high = self.low[j], self.high[j]
@@ -112,7 +114,7 @@ def warn_of_findings(*screenings: Screening | None) -> None:
 
 
 def _numbers(cells: np.ndarray) -> np.ndarray:
-    """The cells as floats, with NaN throughout a column that holds anything else."""
+    """Convert the cells to floats. A column that holds anything but numbers becomes all NaN."""
     if cells.dtype != object:
         return cells
     values = np.full(cells.shape, np.nan, order="F")
@@ -125,7 +127,7 @@ def _numbers(cells: np.ndarray) -> np.ndarray:
 
 
 def _extreme(function: np.ufunc, values: np.ndarray) -> np.ndarray:
-    """``np.fmin`` or ``np.fmax`` of each column, in float64."""
+    """Reduce each column with ``np.fmin`` or ``np.fmax``, and return float64."""
     n, d = values.shape
     if values.flags.c_contiguous and (whole := n - n % _ROWS_SIDE_BY_SIDE):
         folded = function.reduce(values[:whole].reshape(-1, _ROWS_SIDE_BY_SIDE * d), axis=0)
@@ -134,7 +136,7 @@ def _extreme(function: np.ufunc, values: np.ndarray) -> np.ndarray:
 
 
 def _row_numbers(table: Table, values: np.ndarray) -> Iterator[str]:
-    """A sentence for each column whose name and values both say that it is a saved index."""
+    """Yield a sentence for each column whose name and values both suggest a saved index."""
     n, d = values.shape
     for j, name in enumerate(table.names or ()):
         if not isinstance(name, str):
@@ -157,7 +159,7 @@ def _row_numbers(table: Table, values: np.ndarray) -> Iterator[str]:
 
 
 def _stray_text(table: Table, weights: np.ndarray) -> Iterator[str]:
-    """A sentence for each column in which a repeated header or a lone marker became a category.
+    """Yield a sentence for each column where a repeated header or a marker became a category.
 
     A marker such as "?" that occurs more than once, or among words, may be an answer of its own.
     """

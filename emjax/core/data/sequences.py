@@ -1,4 +1,4 @@
-"""The one reader of sequence data, in every form that users give it."""
+"""Reads sequence data in every form that users give it, and returns results in that form."""
 
 from typing import Any, Literal, NamedTuple
 
@@ -12,9 +12,11 @@ from emjax.core.data.names import Match, is_frame
 from emjax.core.data.packing import PackedSequences, mark_starts, pack, place
 from emjax.core.data.table import Table, read_array
 from emjax.core.errors import DataError
+from emjax.core.types import DataLike, HostArray
 
 Form = Literal["flat", "stacked", "list"]
 
+# A string that is longer than this is taken for a sequence of letters, and never for one word.
 _LONGEST_WORD = 20
 
 
@@ -22,8 +24,8 @@ class Sequences(NamedTuple):
     """Validated sequences, one after another. Arrays stay on the host unless they are traced.
 
     Attributes:
-        table: all ``n`` steps.
-        rows: all that goes with them. Each step has the weight of its sequence.
+        table: the values of all ``n`` steps.
+        rows: their weights, labels and covariates. Each step has the weight of its sequence.
         lengths: ``(b,)``.
         form: whether the user gave one array of steps, an array ``(b, t, d)``, or a list.
     """
@@ -33,34 +35,34 @@ class Sequences(NamedTuple):
     lengths: Any
     form: Form
 
-    def lanes(self, values: Any) -> PackedSequences:
-        """The prepared data, given the table's validated ``values (n, d)``."""
+    def lanes(self, values: HostArray) -> PackedSequences:
+        """Pack the table's encoded ``values (n, d)`` into the prepared data, on the device."""
         return to_device(pack(self.rows.holding(values), self.lengths))
 
     def unweighted(self) -> "Sequences":
-        """These sequences with weights of one, for inferring what lies hidden in each."""
+        """Set all weights to one, so that the states of a zero-weight sequence are inferred too."""
         return self._replace(
             rows=self.rows.replace(weights=read_weights(None, self.table.shape[0]))
         )
 
-    def for_steps(self, values: Any) -> Any:
-        """Each sequence's entry of ``values (b,)``, for each of its steps."""
+    def for_steps(self, values: HostArray) -> Any:
+        """Repeat each sequence's entry of ``values (b,)`` for each of its steps."""
         starts = mark_starts(self.lengths, self.table.shape[0])
         return numerics.namespace(values, starts).take(values, starts.cumsum() - 1)
 
-    def at_ends(self, steps: Any) -> Any:
-        """The entries of ``steps (n, ...)`` for each sequence's last step, ``(b, ...)``."""
+    def at_ends(self, steps: HostArray) -> Any:
+        """Select from ``steps (n, ...)`` the last step of each sequence, giving ``(b, ...)``."""
         ends = self.lengths.cumsum() - 1
         return numerics.namespace(steps, ends).take(steps, ends, axis=0)
 
-    def unpack(self, array: Any) -> Any:
-        """An ``array (b, t, ...)`` that is laid out as the lanes are, as ``(n, ...)``."""
+    def unpack(self, array: HostArray) -> Any:
+        """Undo the packing of an ``array (b, t, ...)``, giving ``(n, ...)`` in the user's order."""
         places, (b, t) = place(self.lengths, self.table.shape[0])
         array = array if numerics.is_traced(array) else np.asarray(array)
         return array.reshape(b * t, *array.shape[2:])[places]
 
-    def arrange(self, steps: Any) -> Any:
-        """An array ``steps (n, ...)`` in the form in which the sequences were given."""
+    def arrange(self, steps: HostArray) -> Any:
+        """Split or reshape ``steps (n, ...)`` into the form in which the sequences were given."""
         steps = steps if numerics.is_traced(steps) else np.asarray(steps)
         if self.form == "list":
             return numerics.namespace(steps).split(steps, np.cumsum(self.lengths)[:-1])
@@ -69,7 +71,7 @@ class Sequences(NamedTuple):
         return steps
 
 
-def read_sequences(data: Any, n_labels: int | None = None) -> Sequences:
+def read_sequences(data: DataLike, n_labels: int | None = None) -> Sequences:
     """Validate the data of a sequence model.
 
     An array ``(t,)`` or ``(t, d)``, a frame or a string is one sequence. An array ``(b, t, d)`` or
@@ -77,12 +79,13 @@ def read_sequences(data: Any, n_labels: int | None = None) -> Sequences:
     Labels and covariates are one a step, arranged as the values are or all in one array.
 
     Args:
-        data: what the user gave. `PackedSequences` are read as one sequence a lane, which serves to
-            summarise their steps.
+        data: what the user gave. `PackedSequences` are read as one sequence for each slot,
+            which is enough to summarise their steps.
         n_labels: how many labels there are, or None for a model that takes none.
     """
     if isinstance(data, PackedSequences):
-        rows, (b, t) = data.rows(), data.starts.shape
+        rows = data.rows()
+        b, t = data.starts.shape
         rows = rows if numerics.is_traced(rows) else jax.device_get(rows)
         return Sequences(Table.read(rows.values), rows, np.full(b, t), "stacked")
     data = as_data(data)
@@ -106,7 +109,7 @@ def read_sequences(data: Any, n_labels: int | None = None) -> Sequences:
     return sequences._replace(rows=rows.replace(weights=weights))
 
 
-def check_one_each(argument: str, values: Any, b: int) -> None:
+def check_one_each(argument: str, values: DataLike, b: int) -> None:
     """Refuse ``values`` unless there is one for each of ``b`` sequences."""
     if (found := len(list(values)) if np.iterable(values) else 1) != b:
         raise DataError(
@@ -115,8 +118,8 @@ def check_one_each(argument: str, values: Any, b: int) -> None:
 
 
 @cached_read
-def read_lengths(lengths: Any, n: int) -> Any:
-    """Validated ``lengths (b,)`` of sequences that have ``n`` steps in all."""
+def read_lengths(lengths: DataLike, n: int) -> Any:
+    """Validate the ``lengths (b,)`` of sequences that have ``n`` steps in all."""
     if numerics.is_traced(lengths):
         return jax.numpy.asarray(lengths, int)
     table = Table.read(lengths, "lengths")
@@ -130,14 +133,17 @@ def read_lengths(lengths: Any, n: int) -> Any:
     return values
 
 
-def first_steps(lengths: Any, n: int) -> Any:
-    """Which of ``n`` steps begin a sequence, given a user's ``lengths`` or None for just one."""
+def first_steps(lengths: DataLike, n: int) -> Any:
+    """Mark which of ``n`` steps begin a sequence. ``lengths`` of None means one sequence."""
     return mark_starts(np.array([n]) if lengths is None else read_lengths(lengths, n), n)
 
 
 @cached_read
-def _read_values(values: Any, *, cut: bool) -> tuple[Table, np.ndarray, Form]:
-    """All steps as one table, the sequences' lengths, and the form in which they came."""
+def _read_values(values: DataLike, *, cut: bool) -> tuple[Table, np.ndarray, Form]:
+    """Return all steps as one table, the sequences' lengths, and the form in which they came.
+
+    ``cut`` says that the user gave ``lengths``, so that a list is one array of steps.
+    """
     if isinstance(values, str):
         values = np.array(list(values))
     if not cut and _is_several(values):
@@ -157,10 +163,10 @@ def _read_values(values: Any, *, cut: bool) -> tuple[Table, np.ndarray, Form]:
     return table, np.array([table.shape[0]]), "flat"
 
 
-def _is_several(values: Any) -> bool:
+def _is_several(values: DataLike) -> bool:
     """Whether ``values`` is a collection of sequences, as opposed to an array of steps."""
 
-    def is_sequence(item: Any) -> bool:
+    def is_sequence(item: object) -> bool:
         return isinstance(item, list | tuple) or len(getattr(item, "shape", ())) > 0
 
     if isinstance(values, list | tuple):
@@ -171,10 +177,11 @@ def _is_several(values: Any) -> bool:
     return is_sequence(next(iter(values), None))
 
 
-def _refuse_ambiguous(values: Any) -> None:
+def _refuse_ambiguous(values: DataLike) -> None:
     """Refuse lists that could as well be the steps of one sequence."""
     if all(isinstance(item, list | tuple) for item in values):
-        b, t = len(values), len(first := next(iter(values)))
+        first = next(iter(values))
+        b, t = len(values), len(first)
         if t and all(len(item) == t for item in values) and np.ndim(first[0]) == 0:
             raise DataError(
                 f"data is a list of {b} lists of {t} values, which can mean two things. For one "
@@ -184,6 +191,7 @@ def _refuse_ambiguous(values: Any) -> None:
     if all(isinstance(item, str) for item in values):
         words = set(values)
         letters = set("".join(words))
+        # Strings that repeat often, or are few beside their alphabet, look like a vocabulary.
         few = len(words) < min(len(values), max(len(values) / 4, len(letters) / 2))
         if few and len(words) > 1 and max(map(len, words)) <= _LONGEST_WORD:
             raise DataError(
@@ -194,8 +202,8 @@ def _refuse_ambiguous(values: Any) -> None:
 
 
 @cached_read
-def _concatenate(items: Any, argument: str) -> tuple[Table, np.ndarray]:
-    """The steps of several sequences as one table, and their lengths."""
+def _concatenate(items: DataLike, argument: str) -> tuple[Table, np.ndarray]:
+    """Join the steps of several sequences into one table, and return it with their lengths."""
     tables: list[Table] = []
     for i, item in enumerate(items):
         table = Table.read(list(item) if isinstance(item, str) else item, f"{argument}[{i}]")
@@ -216,13 +224,14 @@ def _concatenate(items: Any, argument: str) -> tuple[Table, np.ndarray]:
         tables.append(table)
     parts = [table.cells for table in tables]
     cells = numerics.namespace(parts).concatenate(parts)
-    if cells.dtype == object:  # Numeric parts marked their gaps with NaN, and objects need None.
+    if cells.dtype == object:
+        # Numeric sequences marked missing values with NaN, but a table of objects uses None.
         cells = read_array(cells, argument)
     return Table(cells, tables[0].names, argument), np.array([len(part) for part in parts])
 
 
-def _join(values: Any, argument: str, lengths: np.ndarray, form: Form) -> Any:
-    """What goes with each step, with one row a step however it was arranged."""
+def _join(values: DataLike, argument: str, lengths: np.ndarray, form: Form) -> Any:
+    """Rearrange labels or covariates to one row for each step, from any form that they came in."""
     if values is None or form == "flat" or is_frame(values):
         return values
     if getattr(values, "shape", ())[:2] == (len(lengths), lengths[0]) and np.ptp(lengths) == 0:

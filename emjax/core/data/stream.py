@@ -1,12 +1,12 @@
 """Data that is read a batch at a time."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import numpy as np
 
 from emjax.core.data.containers import Data, as_data
 from emjax.core.errors import DataError
+from emjax.core.types import DataLike
 
 
 class Stream:
@@ -15,9 +15,16 @@ class Stream:
     Args:
         make_batches: returns a fresh iterator over the same batches each time that it is called.
             A batch is anything that `fit` takes as data, and batches may differ in length.
+
+    Example:
+        >>> import emjax as em
+        >>> x = em.datasets.load("faithful")
+        >>> stream = em.Stream(lambda: (x[i : i + 100] for i in range(0, len(x), 100)))
+        >>> [len(batch) for batch in stream]  # Each iteration of em.fit makes such a pass.
+        [100, 100, 72]
     """
 
-    def __init__(self, make_batches: Callable[[], Iterable[Any]]) -> None:
+    def __init__(self, make_batches: Callable[[], Iterable[DataLike]]) -> None:
         if not callable(make_batches):
             raise TypeError(
                 "Stream takes a function that returns a fresh iterator of batches, as in "
@@ -25,18 +32,18 @@ class Stream:
             )
         self.make_batches = make_batches
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[DataLike]:
         return iter(self.make_batches())
 
-    def __array__(self, *args: Any, **kwargs: Any) -> np.ndarray:
+    def __array__(self, *args: object, **kwargs: object) -> np.ndarray:
         raise DataError("Only em.fit reads a Stream. Elsewhere, pass one batch at a time.")
 
 
-def slices(data: Any, size: int) -> Stream:
-    """An array, or a `Data` of arrays, as a stream of ``size`` rows at a time."""
+def slices(data: DataLike, size: int) -> Stream:
+    """Make a stream of ``size`` rows at a time from an array, or from a `Data` of arrays."""
     n = len(as_data(data).values)
 
-    def batch(rows: slice) -> Any:
+    def batch(rows: slice) -> DataLike:
         if not isinstance(data, Data):
             return data[rows]
         fields = {name: value for name, value in vars(data).items() if value is not None}

@@ -1,4 +1,4 @@
-"""The one reader of users' arrays, data frames and nested lists."""
+"""Converts users' arrays, data frames and nested lists to tables, and words errors about cells."""
 
 import math
 import numbers
@@ -18,11 +18,14 @@ from emjax.core.types import DataLike, HostArray
 class Table:
     """Rows and columns as the user gave them, before anything is assumed of their type.
 
+    A table, and every array that it returns, may be shared with the user or with other hooks, so
+    none of them may be changed.
+
     Attributes:
-        cells: ``(n, d)``; floats with NaN where missing if every column is numeric, and otherwise
-            objects with None where missing.
+        cells: ``(n, d)``. If every column is numeric these are floats, with NaN where a value is
+            missing. Otherwise they are objects, with None where a value is missing.
         names: the columns' names, or None.
-        argument: what to call the table in a message.
+        argument: what a message calls the table, such as "data" or "covariates".
     """
 
     def __init__(self, cells: Any, names: Sequence[Hashable] | None, argument: str) -> None:
@@ -34,21 +37,43 @@ class Table:
         self._selections: dict[tuple[int, ...], Table] = {}
 
     @classmethod
-    def read(cls, values: Any, argument: str = "data") -> "Table":
-        """Read anything with one row an observation; ``(n,)`` means ``(n, 1)``."""
+    def read(cls, values: DataLike, argument: str = "data") -> "Table":
+        """Read anything that has one row for each observation.
+
+        Args:
+            values: an array, a data frame or a nested list. A shape of ``(n,)`` means ``(n, 1)``.
+            argument: what a message calls the table.
+
+        Returns:
+            The table.
+        """
         return values if isinstance(values, Table) else _read_table(values, argument)
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Rows and columns."""
+        """The numbers of rows and of columns."""
         return self.cells.shape
 
     def describe(self, column: int) -> str:
-        """How a message refers to a column."""
+        """Name a column for a message.
+
+        Args:
+            column: the column's position.
+
+        Returns:
+            Text such as "column 'age'", or "column 2" if the table has no names.
+        """
         return f"column {column if self.names is None else repr(self.names[column])}"
 
     def select(self, columns: Sequence[int]) -> "Table":
-        """Some columns, by position. Messages still call them what they were."""
+        """Select some columns.
+
+        Args:
+            columns: their positions.
+
+        Returns:
+            A table of those columns, in which messages keep their original names or positions.
+        """
         key = tuple(columns)
         if key not in self._selections:
             names = [j if self.names is None else self.names[j] for j in columns]
@@ -58,10 +83,18 @@ class Table:
     def aligned(
         self, trained: Sequence[Hashable] | None, used: Sequence[int] | None = None
     ) -> "Table":
-        """With the columns named ``trained``, in that order. Any mismatch is reported.
+        """Put the columns in the order of the training data, matching them by name.
 
-        A table without names is taken to hold those columns if it is as wide. ``used`` is as in
-        `Match.of`.
+        Absent columns raise a ``DataError``, and renamed or extra ones cause a warning. A table
+        without names is taken to be in order already, and gets the names if it is as wide.
+
+        Args:
+            trained: the names of the training data's columns, or None if it had none.
+            used: the positions in ``trained`` of the columns that the model reads, if it ignores
+                the others. The others may then be absent.
+
+        Returns:
+            The reordered table.
         """
         if not trained or self.names == tuple(trained):
             return self
@@ -73,7 +106,11 @@ class Table:
         return self.select(match.positions)
 
     def numeric(self) -> Any:
-        """The cells as floats ``(n, d)`` with NaN where missing, or a ``DataError``."""
+        """Return the cells as floats ``(n, d)``, with NaN where a value is missing.
+
+        Raises:
+            DataError: if a cell is not a number, is infinite, or is too large for the precision.
+        """
         if numerics.is_traced(self.cells):
             return self.cells
         precision = numerics.float_dtype()  # Which values are too large depends on it.
@@ -97,10 +134,10 @@ class Table:
         return cells
 
     def refuse_words(self) -> None:
-        """Raise a ``DataError`` about the first cell that is not a number even when read as one.
+        """Raise a ``DataError`` about the first cell that holds text which is not a number.
 
-        One such cell makes a file's reader keep its whole column as text. The other cells of that
-        column are then not numbers either, but showing one of them would not help.
+        One such cell makes a CSV reader keep its whole column as text. The other cells of that
+        column are then text too, such as "3.5", but showing one of those would not help the user.
         """
 
         def is_word(cell: object) -> bool:
@@ -112,8 +149,13 @@ class Table:
             "total, or leave the column out",
         )
 
-    def refuse(self, wrong: Any, expected: str) -> None:
-        """Raise a ``DataError`` about the first cell marked in ``wrong (n, d)``, if any."""
+    def refuse(self, wrong: HostArray, expected: str) -> None:
+        """Raise a ``DataError`` that shows the first wrong cell, if there is one.
+
+        Args:
+            wrong: ``(n, d)``, true at each wrong cell. Nothing is checked if it is traced.
+            expected: words that complete "expected ...", such as "a positive number".
+        """
         if numerics.is_traced(wrong) or not np.any(wrong):
             return
         row, column = np.unravel_index(np.argmax(wrong), wrong.shape)
@@ -149,8 +191,8 @@ def spells_number(cell: object) -> bool:
 
 
 @cached_read
-def read_array(values: Any, argument: str) -> Any:
-    """An array of any shape: floats with NaN for missing if all is numeric, else objects.
+def read_array(values: DataLike, argument: str) -> Any:
+    """Convert ``values`` to an array of any shape, with cells as in `Table`.
 
     The result may share memory with ``values``, so it must never be written to.
     """
@@ -168,23 +210,24 @@ def read_array(values: Any, argument: str) -> Any:
     if hasattr(values, "toarray"):
         values = values.toarray()
     if isinstance(values, np.ma.MaskedArray):
-        return _blank(read_array(values.data, argument), np.ma.getmaskarray(values))
+        return _mark_missing(read_array(values.data, argument), np.ma.getmaskarray(values))
     array = _as_numpy(values, argument)
     if array.dtype.kind in "biuf" or jax.numpy.issubdtype(array.dtype, np.floating):
         return array if array.dtype == np.float32 else array.astype(np.float64, copy=False)
     if array.dtype.kind in "mM":
         array = array.astype(str)
     cells = array.astype(object)
-    cells = _blank(cells, np.asarray(np.frompyfunc(_is_missing, 1, 1)(cells), dtype=bool))
+    cells = _mark_missing(cells, np.asarray(np.frompyfunc(_is_missing, 1, 1)(cells), dtype=bool))
     return cells.astype(np.float64) if all(map(_is_number_or_missing, cells.flat)) else cells
 
 
-def _has_one_numeric_dtype(frame: Any) -> bool:
+def _has_one_numeric_dtype(frame: DataLike) -> bool:
     dtypes = set(frame.dtypes)
     return len(dtypes) == 1 and isinstance(dtype := dtypes.pop(), np.dtype) and dtype.kind in "biuf"
 
 
-def _as_numpy(values: Any, argument: str) -> np.ndarray:
+def _as_numpy(values: DataLike, argument: str) -> np.ndarray:
+    """Call ``np.asarray``, but explain ragged rows, and unpack records into columns."""
     try:
         array = np.asarray(values)
     except DataError:
@@ -204,17 +247,17 @@ def _as_numpy(values: Any, argument: str) -> np.ndarray:
     return array
 
 
-def _blank(cells: np.ndarray, missing: np.ndarray) -> np.ndarray:
+def _mark_missing(cells: np.ndarray, missing: np.ndarray) -> np.ndarray:
     blank: Any = None if cells.dtype == object else np.nan
     return np.where(missing, blank, cells)
 
 
-def _is_missing(value: Any) -> bool:
+def _is_missing(value: object) -> bool:
     if isinstance(value, float | np.floating):
         return bool(np.isnan(value))
     return value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant")
 
 
-def _is_number_or_missing(value: Any) -> bool:
+def _is_number_or_missing(value: object) -> bool:
     is_real = isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex)
     return value is None or is_real

@@ -14,14 +14,15 @@ from emjax.core.io import codec
 
 VERSION = 1
 
-#: For each older version, what turns its description and arrays into those of the next.
-MIGRATIONS: dict[
-    int, Callable[[Any, dict[str, np.ndarray]], tuple[Any, dict[str, np.ndarray]]]
-] = {}
+#: A file's description and its arrays, as `codec.encode` returns them.
+Contents = tuple[codec.Json, dict[str, np.ndarray]]
+
+#: For each older version, the function that turns its contents into those of the next version.
+MIGRATIONS: dict[int, Callable[[codec.Json, dict[str, np.ndarray]], Contents]] = {}
 
 
-def write(path: str | os.PathLike[str], kind: str, value: Any) -> None:
-    """Write ``value`` so that ``path`` holds, at every moment, its old contents or all the new."""
+def write(path: str | os.PathLike[str], kind: str, value: object) -> None:
+    """Write ``value`` atomically: ``path`` always holds either its old or its new contents."""
     import safetensors.numpy  # Imported late: most programs save nothing.
 
     description, arrays = codec.encode(value)
@@ -35,35 +36,35 @@ def write(path: str | os.PathLike[str], kind: str, value: Any) -> None:
         raise FileNotFoundError(f"Cannot write {path!r}: its folder does not exist.")
     if os.path.isdir(path):
         raise IsADirectoryError(f"Cannot write {path!r}: it is a folder. Name a file.")
-    draft = os.path.join(folder, f".{name}.{uuid.uuid4().hex[:8]}.part")
+    temporary = os.path.join(folder, f".{name}.{uuid.uuid4().hex[:8]}.part")
     try:
-        with open(draft, "xb") as file:
+        with open(temporary, "xb") as file:
             file.write(contents)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, path)
+        os.replace(temporary, path)
     finally:
         with contextlib.suppress(FileNotFoundError):
-            os.remove(draft)
+            os.remove(temporary)
 
 
 def remove_drafts(path: str | os.PathLike[str]) -> None:
-    """Remove what writers of ``path`` left behind when they were killed."""
+    """Remove the temporary files that writers of ``path`` left behind when they were killed."""
     folder, name = os.path.split(os.path.realpath(path))
-    for draft in glob.glob(
-        os.path.join(glob.escape(folder), f".{glob.escape(name)}.{'?' * 8}.part")
-    ):
-        os.remove(draft)
+    pattern = os.path.join(glob.escape(folder), f".{glob.escape(name)}.{'?' * 8}.part")
+    for temporary in glob.glob(pattern):
+        os.remove(temporary)
 
 
-def read(path: str | os.PathLike[str], kind: str, supplied: Any = None) -> Any:
-    """The value in a file of this ``kind``. ``supplied`` is as in `codec.decode`."""
+def read(path: str | os.PathLike[str], kind: str, supplied: object = None) -> Any:
+    """Read the value in a file of this ``kind``. ``supplied`` is as in `codec.decode`."""
     import safetensors.numpy
 
     with open(path, "rb") as file:
         contents = file.read()
     name = repr(os.fspath(path))
     try:
+        # A safetensors file begins with the length of its JSON header, in 8 bytes.
         header = json.loads(contents[8 : 8 + int.from_bytes(contents[:8], "little")])
         metadata = dict(header["__metadata__"])
         version = int(metadata["version"]) if metadata["format"] == "emjax" else 0
@@ -78,10 +79,10 @@ def read(path: str | os.PathLike[str], kind: str, supplied: Any = None) -> Any:
         )
     try:
         arrays, text = safetensors.numpy.load(contents), metadata["contents"]
-        whole = codec.hash_arrays(arrays, text) == metadata["sha256"]
+        is_intact = codec.hash_arrays(arrays, text) == metadata["sha256"]
     except (safetensors.SafetensorError, KeyError, ValueError, TypeError, AttributeError):
-        whole = False
-    if not whole:
+        is_intact = False
+    if not is_intact:
         raise ValueError(f"{name} is cut short or damaged: its contents do not match its checksum.")
     if metadata.get("kind") != kind:
         raise ValueError(f"{name} holds a {metadata.get('kind')}, not a {kind}.")

@@ -1,4 +1,4 @@
-"""Values as JSON and arrays, and back. Decoding imports nothing and calls no constructor."""
+"""Converts values to JSON and arrays, and back. Decoding imports nothing, and calls no __init__."""
 
 import dataclasses
 import datetime
@@ -7,7 +7,7 @@ import json
 import sys
 import types
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -16,12 +16,19 @@ from emjax.core import errors
 from emjax.core.io import schema
 from emjax.core.module import Module, attributes, rebuild
 
+#: Nested dicts, lists, strings, integers, booleans and None, as the `json` module handles them.
+Json: TypeAlias = Any
+
+# How many levels of functions inside functions a description looks into. A function may refer to
+# itself, so there must be a limit. Checkpoints store the descriptions, so it must not change.
+_CLOSURE_DEPTH = 4
+
 _SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple, "frozenset": frozenset}
 _DATES: dict[str, Any] = {"date": datetime.date, "datetime": datetime.datetime}
 
 
 class Described(Module):
-    """Stands in for something that a file cannot hold, such as a function."""
+    """A placeholder for something that a file cannot hold, such as a function."""
 
     description: str
 
@@ -29,11 +36,11 @@ class Described(Module):
         return f"<{self.description}>"
 
 
-def encode(value: Any) -> tuple[Any, dict[str, np.ndarray]]:
-    """A description of ``value`` that JSON can hold, and the arrays that it refers to."""
+def encode(value: object) -> tuple[Json, dict[str, np.ndarray]]:
+    """Return a description of ``value`` that JSON can hold, and the arrays that it refers to."""
     arrays: dict[str, np.ndarray] = {}
 
-    def walk(value: Any) -> Any:
+    def walk(value: Any) -> Json:
         if isinstance(value, jax.Array | np.ndarray | np.generic):
             return array(value)
         if value is None or type(value) in (bool, int, str):
@@ -59,7 +66,7 @@ def encode(value: Any) -> tuple[Any, dict[str, np.ndarray]]:
             return {type(value).__name__: [walk(item) for item in items]}
         return {"described": _describe(value)}
 
-    def array(value: Any) -> Any:
+    def array(value: Any) -> Json:
         if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
             return {"key": array(jax.random.key_data(value))}
         if value.dtype.kind not in "biuf":
@@ -73,20 +80,22 @@ def encode(value: Any) -> tuple[Any, dict[str, np.ndarray]]:
     return walk(value), arrays
 
 
-def decode(description: Any, arrays: dict[str, np.ndarray], supplied: Any = None) -> Any:
-    """The inverse of `encode`.
+def decode(description: Json, arrays: dict[str, np.ndarray], supplied: object = None) -> Any:
+    """Rebuild the value that `encode` described.
 
-    What the file only describes, and the classes of a user's modules, are taken from the same
-    place in ``supplied``. Where that has none, they come back as `Described`.
+    A file cannot hold functions or a user's classes. Each is taken from its counterpart, which is
+    the object at the same place in ``supplied``. If there is none, it comes back as `Described`.
     """
 
-    def walk(node: Any, own: Any) -> Any:
+    def walk(node: Json, counterpart: object) -> Any:
         if not isinstance(node, dict):
             return node
         kind, content = next(iter(node.items()))
         if kind in _SEQUENCES:
-            owns = own if isinstance(own, list | tuple) and len(own) == len(content) else None
-            return _SEQUENCES[kind](map(walk, content, owns or [None] * len(content)))
+            counterparts: Iterable[object] = [None] * len(content)
+            if isinstance(counterpart, list | tuple) and len(counterpart) == len(content):
+                counterparts = counterpart
+            return _SEQUENCES[kind](map(walk, content, counterparts))
         if kind in _DATES:
             return _DATES[kind].fromisoformat(content)
         match kind:
@@ -106,21 +115,22 @@ def decode(description: Any, arrays: dict[str, np.ndarray], supplied: Any = None
             case "warning":
                 return getattr(errors, content)
             case "dict":
-                known = own if isinstance(own, Mapping) else {}
+                known = counterpart if isinstance(counterpart, Mapping) else {}
                 return {(key := walk(k, None)): walk(item, known.get(key)) for k, item in content}
             case "class":
-                return instance(content, node["fields"], own)
-        return Described(content) if own is None else own
+                return instance(content, node["fields"], counterpart)
+        return Described(content) if counterpart is None else counterpart
 
-    def instance(name: str, fields: dict[str, Any], own: Any) -> Any:
-        matches = own is not None and schema.class_name(type(own)) == name
-        cls = type(own) if matches else _find_class(name)
+    def instance(name: str, fields: dict[str, Json], counterpart: object) -> Any:
+        matches = counterpart is not None and schema.class_name(type(counterpart)) == name
+        cls: Any = type(counterpart) if matches else _find_class(name)
         if cls is None:
             return Described(name)
         schema.check_fields(name, set(fields))
-        renamed, owns = schema.renamed_fields(cls), (_fields(own) or {}) if matches else {}
+        renamed = schema.renamed_fields(cls)
+        counterparts = (_fields(counterpart) or {}) if matches else {}
         fields = {renamed.get(field, field): item for field, item in fields.items()}
-        values = {field: walk(item, owns.get(field)) for field, item in fields.items()}
+        values = {field: walk(item, counterparts.get(field)) for field, item in fields.items()}
         if issubclass(cls, Module):
             return rebuild(cls, values)
         if issubclass(cls, tuple):
@@ -133,8 +143,8 @@ def decode(description: Any, arrays: dict[str, np.ndarray], supplied: Any = None
     return walk(description, supplied)
 
 
-def undecoded(value: Any) -> list[str]:
-    """The descriptions of all that is `Described` within ``value``."""
+def undecoded(value: object) -> list[str]:
+    """List the descriptions of everything within ``value`` that is only `Described`."""
     if isinstance(value, Described):
         return [value.description]
     inside = _fields(value) or (value if isinstance(value, Mapping | list | tuple) else ())
@@ -142,8 +152,8 @@ def undecoded(value: Any) -> list[str]:
     return [description for item in items for description in undecoded(item)]
 
 
-def digest(value: Any) -> str:
-    """A hash of all that `encode` keeps of ``value``."""
+def digest(value: object) -> str:
+    """Hash everything that `encode` keeps of ``value``."""
     description, arrays = encode(value)
     return hash_arrays(arrays.values(), text=json.dumps(description))
 
@@ -169,8 +179,8 @@ def hash_arrays(arrays: Iterable[np.ndarray] | Mapping[str, np.ndarray], text: s
     return hasher.hexdigest()
 
 
-def _fields(value: Any) -> dict[str, Any] | None:
-    """The attributes of a module, named tuple or data class."""
+def _fields(value: object) -> dict[str, Any] | None:
+    """Return the attributes of a module, a named tuple or a data class, and otherwise None."""
     if isinstance(value, Module):
         return attributes(value)
     if isinstance(value, tuple) and hasattr(value, "_fields"):
@@ -181,7 +191,10 @@ def _fields(value: Any) -> dict[str, Any] | None:
 
 
 def _find_class(name: str) -> Any:
-    """One of our own classes, or a user's container of parameters that is defined already."""
+    """Find the class that a file calls ``name`` among those already defined, or return None.
+
+    It must be listed in `schema.FIELDS`, or be a user's named tuple or data class of parameters.
+    """
     found = [cls for cls in _subclasses(tuple) if hasattr(cls, "_fields")]
     if name.startswith("emjax."):
         found = [*found, *_subclasses(Module)] if name in schema.FIELDS else []
@@ -200,21 +213,24 @@ def _subclasses(cls: type) -> Iterator[type]:
         yield from _subclasses(subclass)
 
 
-def _describe(value: Any) -> str:
-    """A name that is the same in every process, with a hash of the numbers a function holds."""
+def _describe(value: object) -> str:
+    """Describe an object alike in every process. A function's includes a hash of its constants."""
     name = getattr(value, "__qualname__", type(value).__qualname__)
     if not isinstance(value, types.FunctionType):
         return f"object {name}"
-    return f"function {name} {_numbers_in(value, depth=4)[:8]}"
+    return f"function {name} {_numbers_in(value, _CLOSURE_DEPTH)[:8]}"
 
 
-def _numbers_in(value: Any, depth: int) -> str:
-    """Tells apart functions of one name, such as two lambdas or optimisers of different rates."""
+def _numbers_in(value: object, depth: int) -> str:
+    """Hash the constants and captured values of a function.
+
+    This tells apart functions of one name, such as two lambdas, or optimisers with different rates.
+    """
     if isinstance(value, types.FunctionType) and depth:
         cells = [cell.cell_contents for cell in value.__closure__ or () if _is_filled(cell)]
         code = value.__code__
-        held = jax.tree.leaves([cells, value.__defaults__, code.co_consts, code.co_names])
-        return digest([_numbers_in(item, depth - 1) for item in held])
+        captured = jax.tree.leaves([cells, value.__defaults__, code.co_consts, code.co_names])
+        return digest([_numbers_in(item, depth - 1) for item in captured])
     return digest(value) if isinstance(value, int | float | str | np.ndarray | jax.Array) else ""
 
 

@@ -1,7 +1,7 @@
-"""A result in words."""
+"""Summarises a result for the user, as text and as HTML."""
 
 import textwrap
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -10,18 +10,22 @@ from emjax.core.errors import fatal
 from emjax.core.io import markup
 from emjax.core.status import MEANING, Status
 
+if TYPE_CHECKING:
+    from emjax.core.result import Restarts, Result
+
+# A summary gives this many optima a line each, and the rest share one line.
 _OPTIMA_SHOWN = 5
 
 
 class Optimum(NamedTuple):
-    """An objective at which restarts converged, and which those are, best first."""
+    """An objective at which restarts converged, and the numbers of those restarts, best first."""
 
     objective: float
     restarts: list[int]
 
 
-def optima(restarts: Any) -> list[Optimum]:
-    """The distinct optima among the converged restarts, best first."""
+def optima(restarts: "Restarts") -> list[Optimum]:
+    """Group the converged restarts by the optimum that they reached, best first."""
     objective, resolution = np.asarray(restarts.objective), np.asarray(restarts.resolution)
     converged = np.flatnonzero(np.asarray(restarts.status) == Status.CONVERGED)
     found: list[Optimum] = []
@@ -32,13 +36,13 @@ def optima(restarts: Any) -> list[Optimum]:
     return found
 
 
-def title(result: Any) -> str:
-    """What was fitted, and how."""
+def title(result: "Result") -> str:
+    """Say which model was fitted, and by which method."""
     return f"{result.model!r} fitted by {result.method!r}"
 
 
-def headline(result: Any) -> list[tuple[str, str]]:
-    """The best fit's figures, labelled."""
+def headline(result: "Result") -> list[tuple[str, str]]:
+    """List the best fit's status and figures, as pairs of a label and a text."""
     lines = [
         ("status", f"{MEANING[Status(int(result.status))]} ({int(result.n_iter)} iterations)"),
         ("log-likelihood", f"{float(result.log_likelihood):.4f}"),
@@ -52,7 +56,7 @@ def headline(result: Any) -> list[tuple[str, str]]:
     return lines
 
 
-def is_unconfirmed(result: Any) -> bool:
+def is_unconfirmed(result: "Result") -> bool:
     """Whether only one restart reached the best optimum, of a model that may have several."""
     found, statuses = optima(result.restarts), np.asarray(result.restarts.status)
     # A race drops the restarts that are on their way to the same optimum as a better one.
@@ -61,8 +65,8 @@ def is_unconfirmed(result: Any) -> bool:
     return len(found[0].restarts) == 1 and getattr(result.model, "default_restarts", 1) > 1
 
 
-def estimates(result: Any) -> list[tuple[str, str]]:
-    """The best parameters, labelled, with large arrays abridged."""
+def estimates(result: "Result") -> list[tuple[str, str]]:
+    """List the best parameters as pairs of a name and a text, with large arrays abridged."""
     options: Any = {"precision": 4, "threshold": 40, "edgeitems": 2, "max_line_width": 80}
     return [
         (name, np.array2string(np.asarray(value), **options).replace("\n\n", "\n"))
@@ -70,8 +74,8 @@ def estimates(result: Any) -> list[tuple[str, str]]:
     ]
 
 
-def endings(restarts: Any) -> list[tuple[int, str]]:
-    """How many restarts ended in each way: at each optimum, and in each kind of failure."""
+def endings(restarts: "Restarts") -> list[tuple[int, str]]:
+    """Count the restarts that ended at each optimum and in each kind of failure."""
     found = optima(restarts)
     lines = [
         (len(reached), f"reached {objective:.4f}" + (", the best optimum" if rank == 0 else ""))
@@ -84,6 +88,7 @@ def endings(restarts: Any) -> list[tuple[int, str]]:
     for status in Status:
         ended = statuses == status
         if status == Status.DEGENERATE and ended.any():
+            # Count each collapsed restart once, under the first fatal flaw that it has.
             first = np.bincount((flaws[ended] & fatal(restarts.causes)).argmax(axis=1))
             causes = zip(first, restarts.causes, strict=False)
             lines += [(int(count), f"collapsed: {flaw.cause}") for count, flaw in causes if count]
@@ -92,15 +97,15 @@ def endings(restarts: Any) -> list[tuple[int, str]]:
     return lines
 
 
-def restarts_title(restarts: Any) -> str:
-    """How many restarts ran."""
+def restarts_title(restarts: "Restarts") -> str:
+    """Say how many restarts ran, and how many of them were re-seeded."""
     count = f"{len(restarts)} restart{'s' * (len(restarts) != 1)}"
     reseeded = np.count_nonzero(np.asarray(restarts.n_reseeds))
     return f"{count} ({reseeded} re-seeded)" if reseeded else count
 
 
-def describe(result: Any) -> str:
-    """The best fit, how many restarts reached it, the other optima, and what failed and why."""
+def describe(result: "Result") -> str:
+    """Describe the best fit, how many restarts reached it, the other optima and the failures."""
     labelled = headline(result) + estimates(result)
     width = max(len(label) for label, _ in labelled) + 4
     lines = [title(result)]
@@ -112,8 +117,8 @@ def describe(result: Any) -> str:
     return "\n".join(lines)
 
 
-def describe_in_html(result: Any) -> str:
-    """The same as `describe`, as tables."""
+def describe_in_html(result: "Result") -> str:
+    """Describe a result as `describe` does, in HTML tables."""
     ended = [(str(count), text) for count, text in endings(result.restarts)]
     return (
         markup.paragraph(title(result))

@@ -7,17 +7,17 @@ Row = Sequence[str]
 
 
 def paragraph(text: str) -> str:
-    """A line of prose."""
+    """Format a line of prose."""
     return f"<p>{_escape(text)}</p>"
 
 
 def verbatim(text: str) -> str:
-    """Text whose spaces and line breaks matter."""
+    """Format text whose spaces and line breaks matter."""
     return f'<pre style="margin: 0">{_escape(text)}</pre>'
 
 
 def table(rows: Iterable[Row], heading: Row | None = None, *, right: Sequence[int] = ()) -> str:
-    """A table of texts, aligned to the left except for the columns ``right``."""
+    """Format a table of texts. The columns in ``right`` are aligned right, and the others left."""
 
     def line(tag: str, row: Row) -> str:
         cells = (

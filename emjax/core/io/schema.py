@@ -73,10 +73,10 @@ FIELDS = {
     "emjax.models.Entries": "detectors n_detectors pixels values",
     "emjax.models.FactorAnalysis": "columns floor n_factors noise",
     "emjax.models.Function": "function",
-    "emjax.models.HMM": ("columns covariate_names family n_components n_states prior scaled"),
+    "emjax.models.HMM": "columns covariate_names family n_components n_states prior scaled",
     "emjax.models.IRT": "columns kind levels n_nodes sizes unanimous unchosen",
     "emjax.models.KMeans": "n_clusters reader",
-    "emjax.models.Latent": ("columns constraints covariate_names draw_start latent log_joint"),
+    "emjax.models.Latent": "columns constraints covariate_names draw_start latent log_joint",
     "emjax.models.Mixture": "columns covariate_names family n_components prior",
     "emjax.models.MonteCarlo": "dim n_samples",
     "emjax.models.PCFG": "n_nonterminals scaled words",
@@ -109,7 +109,7 @@ RENAMED_FIELDS = {
 
 
 def class_name(cls: type) -> str:
-    """What a file calls ``cls``. A user's class goes by its own name."""
+    """Return the name that files give to ``cls``. A user's class goes by its own name."""
     package, *inner = cls.__module__.split(".")
     if package != "emjax":
         return cls.__qualname__
@@ -118,7 +118,7 @@ def class_name(cls: type) -> str:
 
 
 def renamed_fields(cls: type) -> dict[str, str]:
-    """From a field's name in a file to its attribute, for ``cls`` and its base classes."""
+    """Map each renamed field's name in files to its attribute, for ``cls`` and its bases."""
     tables = [RENAMED_FIELDS.get(class_name(base), {}) for base in cls.__mro__]
     return {field: attribute for table in tables for field, attribute in table.items()}
 

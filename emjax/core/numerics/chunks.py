@@ -13,22 +13,23 @@ from emjax.core.types import Array, PyTree
 #: Data with ``weights`` and ``replace``, whose arrays all have one entry a row.
 D = TypeVar("D", bound=Any)
 
+# For each kind of device: how many numbers a chunk should hold, and its least and greatest rows.
+# A CPU is fastest on a chunk that stays in its cache, an accelerator on one that fills its cores.
+_CPU_CHUNK = (2**16, 256, 1024)
+_ACCELERATOR_CHUNK = (2**22, 1024, 2**16)
+
 
 def chunk_rows(width: int) -> int:
-    """How many rows to take at once when each needs ``width`` numbers for each restart.
-
-    A CPU wants a chunk that stays in its cache, an accelerator one that fills its cores.
-    """
-    if jax.default_backend() == "cpu":
-        return min(max(2**16 // width, 256), 1024)
-    return min(max(2**22 // width, 1024), 2**16)
+    """Choose the rows in a chunk, if each row needs ``width`` numbers for each restart."""
+    numbers, fewest, most = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+    return min(max(numbers // width, fewest), most)
 
 
 def sum_over_chunks(function: Callable[[D], PyTree], rows: D, size: int) -> PyTree:
-    """The sum of ``function(chunk)`` over chunks of at most ``size`` rows.
+    """Add up ``function(chunk)`` over chunks of at most ``size`` rows.
 
     ``function`` must honour the chunk's ``weights``: the last chunk overlaps the one before, with
-    zero weights on the overlap, which spares a padded copy of the data.
+    zero weights on the overlap, which avoids a padded copy of the data.
     """
     n = len(rows.weights)
     count = -(-n // size)
@@ -47,9 +48,11 @@ def sum_over_chunks(function: Callable[[D], PyTree], rows: D, size: int) -> PyTr
     def accumulate(carry: PyTree, index: Array) -> tuple[PyTree, None]:
         structure: Any
         leaves, structure = jax.tree.flatten(term(index), is_leaf=moments.has_own_rule)
-        totals, losts = map(structure.flatten_up_to, carry)
-        pairs = list(map(_add, totals, losts, leaves))
-        return tuple(structure.unflatten([pair[i] for pair in pairs]) for i in (0, 1)), None
+        totals, compensations = map(structure.flatten_up_to, carry)
+        added = list(map(_add, totals, compensations, leaves))
+        totals = structure.unflatten([total for total, _ in added])
+        compensations = structure.unflatten([compensation for _, compensation in added])
+        return (totals, compensations), None
 
     indices = jnp.arange(count)
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, indices[0]))
@@ -57,7 +60,7 @@ def sum_over_chunks(function: Callable[[D], PyTree], rows: D, size: int) -> PyTr
 
 
 def map_over_chunks(function: Callable[[D], Array], rows: D, size: int) -> Array:
-    """``function(rows)``, which has one entry a row, computed on chunks of ``size`` rows."""
+    """Compute ``function(rows)``, which has one entry for each row, ``size`` rows at a time."""
     n = len(rows.weights)
     if n <= size:
         return function(rows)
@@ -74,10 +77,10 @@ def _chunk(rows: D, start: Array, size: int) -> D:
     return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), rows)
 
 
-def _add(total: Any, lost: Any, term: Any) -> tuple[Any, Any]:
-    """The new total, and what rounding has dropped from it."""
+def _add(total: PyTree, compensation: PyTree, term: PyTree) -> tuple[PyTree, PyTree]:
+    """Take one step of Kahan's sum. Return the new total, and what rounding dropped from it."""
     if moments.has_own_rule(term):
-        return total + term, lost
-    addend = term + lost
+        return total + term, compensation
+    addend = term + compensation
     new = total + addend
     return new, lax.stop_gradient(jnp.where(jnp.isfinite(new), addend - (new - total), 0))

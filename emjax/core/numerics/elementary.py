@@ -1,4 +1,4 @@
-"""Small numerical building blocks that behave at zero, under ``vmap`` and on every device."""
+"""Small numerical building blocks that are safe at zero, under ``vmap`` and on every device."""
 
 import functools
 import operator
@@ -16,54 +16,56 @@ LOG_2PI = float(np.log(2 * np.pi))
 
 
 def float_dtype() -> np.dtype:
-    """The working precision, which follows JAX's x64 flag."""
+    """Return the working precision, which follows JAX's x64 flag."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
 def epsilon() -> float:
-    """The relative spacing of numbers in the working precision."""
+    """Return the relative spacing of numbers in the working precision."""
     return float(np.finfo(float_dtype()).eps)
 
 
 def is_traced(tree: PyTree) -> bool:
-    """Whether any value is hidden by ``jit``, ``vmap`` or ``grad``, and so cannot be validated."""
+    """Whether any leaf is traced by ``jit``, ``vmap`` or ``grad``, so that its value is unknown."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def namespace(*arrays: PyTree) -> Any:
-    """NumPy for host arrays, which costs no compilation, and ``jax.numpy`` for JAX's."""
+    """Return ``jax.numpy`` if there is any JAX array, and else NumPy, which compiles nothing."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arrays)) else np
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """A matrix product that a GPU will not round to TF32."""
+    """Multiply matrices at full precision, which a GPU would otherwise reduce to TF32."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def einsum(subscripts: str, *operands: Array) -> Array:
-    """An ``einsum`` that a GPU will not round to TF32."""
+    """Compute an ``einsum`` at full precision, which a GPU would otherwise reduce to TF32."""
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 
 
 def fused_sum(terms: Iterable[Array]) -> Array:
-    """The sum of a few arrays. Unlike a reduction over an axis, XLA fuses it with its inputs."""
+    """Add a few arrays one by one. XLA fuses that with its inputs, unlike a sum over an axis."""
     return functools.reduce(operator.add, terms)
 
 
-def divide(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Array:
-    """The quotient, or ``otherwise`` where the denominator is zero; gradients stay finite."""
+def divide(
+    numerator: HostArray | float, denominator: HostArray | float, otherwise: HostArray | float = 0.0
+) -> Array:
+    """Divide, but return ``otherwise`` where the denominator is zero. Gradients stay finite."""
     xp = namespace(numerator, denominator, otherwise)
     zero = denominator == 0
     return xp.where(zero, otherwise, numerator / xp.where(zero, 1, denominator))
 
 
 def safe_log(x: Array) -> Array:
-    """The logarithm, with -inf and a zero gradient at zero."""
+    """Take the logarithm. At zero it is -inf, with a gradient of zero instead of NaN."""
     return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
 
 
 def weigh(weights: Array, values: Array) -> Array:
-    """``weights * values``, where a zero weight cancels an infinite value."""
+    """Multiply by ``weights``, such that a zero weight times infinity or NaN is zero."""
     return weights * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values)
 
 
@@ -81,13 +83,20 @@ def effective_count(weights: HostArray, n_rows: HostArray | None = None) -> Arra
     return namespace(weights, positive).maximum(weights.sum(), positive)
 
 
-def softmax(logits: Array, temperature: Any = None, weights: Any = 1) -> tuple[Array, Array]:
-    """Probabilities over the first axis, and the log of what they were divided by.
+def softmax(
+    logits: Array, temperature: Array | float | None = None, weights: Array | float = 1
+) -> tuple[Array, Array]:
+    """Normalise ``logits`` to probabilities over the first axis.
 
-    Where every logit is -inf, the probabilities are zero and the log total is -inf. With a
-    ``temperature`` T these are softmax(logits / T) and T logsumexp(logits / T), which at T = 0
-    become the first largest logit's indicator and its value. The probabilities come multiplied by
-    ``weights``, which spares a pass over them.
+    Args:
+        logits: unnormalised log probabilities, ``(k, ...)``.
+        temperature: T, or None for 1. The results are then softmax(logits / T) and
+            T logsumexp(logits / T). At T = 0 the first largest logit gets all the probability.
+        weights: a factor for the probabilities. Applying it here saves a pass over them.
+
+    Returns:
+        The weighted probabilities, and the log of the normalising sum. Where every logit is -inf,
+        these are zero and -inf.
     """
     peak = lax.stop_gradient(logits.max(axis=0))
     shift = jnp.maximum(peak, jnp.finfo(logits.dtype).min)
@@ -103,7 +112,7 @@ def softmax(logits: Array, temperature: Any = None, weights: Any = 1) -> tuple[A
 
 
 def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
-    """``jnp.where`` with one condition for two whole pytrees."""
+    """Choose between two whole pytrees by one condition, as ``jnp.where`` does for arrays."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 

@@ -11,13 +11,14 @@ from jax.scipy.linalg import solve_triangular
 from emjax.core import numerics
 from emjax.core.types import Array
 
-# Up to these sizes, arithmetic that XLA fuses across the batch beats a library call a matrix.
+# Up to these sizes, plain arithmetic, which XLA fuses across the whole batch, is faster than one
+# library call for each matrix. The first is a product's inner size, the second a factor's size.
 _FUSED_PRODUCT = 4
 _FUSED_FACTOR = 32
-# Up to this size a CPU factors by panels of rows. LAPACK would do less arithmetic, but its threads
-# spin between calls and take the cores from XLA's.
+# Up to this size a CPU uses blocked elimination, `_PANEL_ROWS` rows at a time. LAPACK would do less
+# arithmetic, but its threads spin between calls and take the cores away from XLA's threads.
 _PANELLED_FACTOR = 256
-_PANEL = 16
+_PANEL_ROWS = 16
 
 
 def transpose(a: Array) -> Array:
@@ -26,7 +27,7 @@ def transpose(a: Array) -> Array:
 
 
 def diagonal(a: Array) -> Array:
-    """The diagonals ``(..., d)`` of matrices ``(..., d, d)``."""
+    """Extract the diagonals ``(..., d)`` of matrices ``(..., d, d)``."""
     return (a * jnp.eye(a.shape[-1], dtype=a.dtype)).sum(axis=-1)
 
 
@@ -36,14 +37,14 @@ def symmetrize(a: Array) -> Array:
 
 
 def product(a: Array, b: Array) -> Array:
-    """The product of ``(..., i, j)`` and ``(..., j, l)``, for a ``j`` that may be tiny."""
+    """Multiply matrices ``(..., i, j)`` and ``(..., j, l)``, quickly even if ``j`` is tiny."""
     if a.shape[-1] > _FUSED_PRODUCT:
         return numerics.matmul(a, b)
     return numerics.fused_sum(a[..., :, j, None] * b[..., None, j, :] for j in range(a.shape[-1]))
 
 
 def whiten(cov: Array) -> tuple[Array, Array]:
-    """The inverse W of the Cholesky factor of ``cov (..., d, d)``, and log det ``cov``.
+    """Return the inverse W of the Cholesky factor of ``cov (..., d, d)``, and log det ``cov``.
 
     W cov Wᵀ = I and cov⁻¹ = Wᵀ W. A matrix that is not positive definite gives non-finite values.
     """
@@ -54,33 +55,35 @@ def whiten(cov: Array) -> tuple[Array, Array]:
         return whitener, 2 * jnp.log(diagonal(factor)).sum(axis=-1)
     # Gaussian elimination turns [cov | I] into [D Lᵀ | L⁻¹], where cov = L D Lᵀ.
     identity = jnp.broadcast_to(jnp.eye(d, dtype=cov.dtype), cov.shape)
-    both = _eliminate(jnp.concatenate([cov, identity], axis=-1))
-    pivots = diagonal(both[..., :d])
-    return both[..., d:] * lax.rsqrt(pivots)[..., None], jnp.log(pivots).sum(axis=-1)
+    augmented = _eliminate(jnp.concatenate([cov, identity], axis=-1))
+    pivots = diagonal(augmented[..., :d])
+    return augmented[..., d:] * lax.rsqrt(pivots)[..., None], jnp.log(pivots).sum(axis=-1)
 
 
 def solve(matrix: Array, right: Array) -> Array:
-    """``matrix⁻¹ right`` for positive definite ``(..., d, d)`` and ``(..., d, m)``."""
+    """Compute ``matrix⁻¹ right`` for a positive definite ``(..., d, d)`` and ``(..., d, m)``."""
     whitener, _ = whiten(matrix)
     return product(transpose(whitener), product(whitener, right))
 
 
 def cholesky(cov: Array) -> Array:
-    """The lower triangular L with L Lᵀ = ``cov (..., d, d)``."""
+    """Return the lower triangular L with L Lᵀ = ``cov (..., d, d)``."""
     if cov.shape[-1] > _FUSED_FACTOR:
         return _factors(symmetrize(cov))[0]
     return jnp.tril(product(cov, transpose(whiten(cov)[0])))
 
 
 def singly(function: Callable[[Array], Any], matrices: Array) -> Any:
-    """``function`` of each of ``matrices (..., i, j)``. Every call of LAPACK must go through this.
+    """Apply ``function`` to ``matrices (..., i, j)`` one at a time, as LAPACK calls must be.
 
-    On a CPU, jaxlib spreads a batch of matrices over its thread pool and waits on a thread of that
-    same pool, so as many such calls at once as there are cores deadlock, even within one program.
-    A single matrix is done in place. So here a batch is a loop, under ``vmap`` as well.
+    On a CPU, jaxlib spreads a batch of matrices over its thread pool, and waits on a thread
+    of that same pool. If as many such calls run at once as there are cores, they deadlock, even
+    within one program. A single matrix does not use the pool, so this function turns every batch
+    into a loop, including the batches that an enclosing ``vmap`` makes.
     """
 
-    def of_one(matrix: Array) -> Any:  # Hides the function's options, which would be traced.
+    # This wrapper hides the function's keyword arguments, which `sequential_vmap` would trace.
+    def of_one(matrix: Array) -> Any:
         return function(matrix)
 
     on_cpu = jax.default_backend() == "cpu"
@@ -90,8 +93,8 @@ def singly(function: Callable[[Array], Any], matrices: Array) -> Any:
     return mapped(matrices)
 
 
-def _eliminate(rows: Array, first: Any = 0) -> Array:
-    """``rows (..., m, w)`` with zeros below the diagonal that begins in column ``first``."""
+def _eliminate(rows: Array, first: Array | int = 0) -> Array:
+    """Do Gaussian elimination on ``rows (..., m, w)``, with the first pivot in column ``first``."""
     m = rows.shape[-2]
 
     def clear(j: Array, rows: Array) -> Array:
@@ -104,26 +107,29 @@ def _eliminate(rows: Array, first: Any = 0) -> Array:
 
 
 def _by_panels(cov: Array) -> tuple[Array, Array]:
-    """`_factors` by turning [cov | I] into [Lᵀ | W], a panel of rows at a time."""
-    d, size = cov.shape[-1], -(-cov.shape[-1] // _PANEL) * _PANEL
+    """Compute `_factors` by turning [cov | I] into [Lᵀ | W], one panel of rows at a time."""
+    d = cov.shape[-1]
+    size = -(-d // _PANEL_ROWS) * _PANEL_ROWS  # Pad with the identity to whole panels.
     identity = jnp.broadcast_to(jnp.eye(size, dtype=cov.dtype), (*cov.shape[:-2], size, size))
 
-    def finish(index: Array, both: Array) -> Array:
-        first = index * _PANEL
-        panel = _eliminate(lax.dynamic_slice_in_dim(both, first, _PANEL, axis=-2), first)
-        panel *= lax.rsqrt(diagonal(lax.dynamic_slice_in_dim(panel, first, _PANEL, -1)))[..., None]
-        below = jnp.where(jnp.arange(size) >= first + _PANEL, panel[..., :size], 0)
-        both -= product(transpose(below), panel)
-        return lax.dynamic_update_slice_in_dim(both, panel, first, axis=-2)
+    def finish(index: Array, augmented: Array) -> Array:
+        first = index * _PANEL_ROWS
+        panel = _eliminate(lax.dynamic_slice_in_dim(augmented, first, _PANEL_ROWS, axis=-2), first)
+        panel *= lax.rsqrt(diagonal(lax.dynamic_slice_in_dim(panel, first, _PANEL_ROWS, -1)))[
+            ..., None
+        ]
+        below = jnp.where(jnp.arange(size) >= first + _PANEL_ROWS, panel[..., :size], 0)
+        augmented -= product(transpose(below), panel)
+        return lax.dynamic_update_slice_in_dim(augmented, panel, first, axis=-2)
 
-    both = jnp.concatenate([identity.at[..., :d, :d].set(cov), identity], axis=-1)
-    both = lax.fori_loop(0, size // _PANEL, finish, both)[..., :d, :]
-    return jnp.tril(transpose(both[..., :d])), both[..., size : size + d]
+    augmented = jnp.concatenate([identity.at[..., :d, :d].set(cov), identity], axis=-1)
+    augmented = lax.fori_loop(0, size // _PANEL_ROWS, finish, augmented)[..., :d, :]
+    return jnp.tril(transpose(augmented[..., :d])), augmented[..., size : size + d]
 
 
 @jax.custom_jvp
 def _factors(cov: Array) -> tuple[Array, Array]:
-    """The Cholesky factor L of symmetric matrices, and its inverse W."""
+    """Return the Cholesky factor L of symmetric matrices, and its inverse W."""
     if cov.shape[-1] <= _PANELLED_FACTOR and jax.default_backend() == "cpu":
         return _by_panels(cov)
 
@@ -138,6 +144,6 @@ def _factors(cov: Array) -> tuple[Array, Array]:
 def _factors_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     # W dL is lower triangular, and W dcov Wᵀ is its sum with its own transpose.
     factor, whitener = _factors(*primals)
-    both = product(product(whitener, tangents[0]), transpose(whitener))
-    half = (jnp.tril(both) + jnp.tril(both, -1)) / 2
+    whitened = product(product(whitener, tangents[0]), transpose(whitener))
+    half = (jnp.tril(whitened) + jnp.tril(whitened, -1)) / 2
     return (factor, whitener), (product(factor, half), -product(half, whitener))

@@ -1,4 +1,4 @@
-"""Guarded gradient ascent: the M-step where no closed form exists."""
+"""Safeguarded gradient ascent: the M-step where no closed form exists."""
 
 from collections.abc import Callable
 
@@ -13,7 +13,7 @@ from emjax.core.optimize.reparameterisation import Reparameterisation
 from emjax.core.parameters import Constraints
 from emjax.core.types import Fixed, Params, Scalar
 
-#: The most points that one ascent tries, unless told otherwise.
+#: The most steps in one ascent by default. EM needs only a gain, not the exact maximum.
 STEPS = 30
 
 
@@ -25,35 +25,44 @@ def ascend(
     *,
     steps: int = STEPS,
 ) -> Params:
-    """Parameters at which ``objective`` is no lower than at ``params``, within the constraints.
+    """Maximise ``objective`` from ``params``, within the constraints, and never end lower.
 
-    It tries at most ``steps`` points, and ends sooner at a maximum. If NaN or infinity keeps it
-    from leaving a point that is not stationary, the result is NaN, so that the stall cannot pass
-    for convergence. Its derivative is that of the exact maximum.
+    The result has the derivative of the exact maximum, by the implicit function theorem.
+
+    Args:
+        objective: maps parameters to a value in nats.
+        params: where to start.
+        constraints: the sets that the parameters must stay in.
+        fixed: the entries that must not change.
+        steps: the most steps to try. The ascent ends sooner at a maximum.
+
+    Returns:
+        The best parameters found. They are NaN if NaN or infinity prevented any progress from a
+        start that is not stationary, so that a fit cannot mistake the stall for convergence.
     """
     if not jax.tree.leaves(params):
         return params
-    # One trace serves both the climb and the derivative.
+    # With `jit`, the objective is traced once for both the maximisation and the derivative.
     objective = jax.jit(objective)
     best, _ = maximise(objective, Reparameterisation(params, constraints, fixed), steps)
     return with_derivative(lambda new, _: (objective(new), ()), best, (), constraints, fixed)[0]
 
 
 def maximise(
-    objective: Callable[[Params], Scalar], chart: Reparameterisation, steps: int = STEPS
+    objective: Callable[[Params], Scalar], coordinates: Reparameterisation, steps: int = STEPS
 ) -> tuple[Params, BFGSState]:
-    """`ascend` from the origin of ``chart``, with an account of the climb and no derivative."""
-    evaluate = jax.value_and_grad(lambda vector: objective(chart.params(vector)))
+    """Run BFGS from the origin of ``coordinates``. Return the parameters and the last state."""
+    evaluate = jax.value_and_grad(lambda vector: objective(coordinates.params(vector)))
 
-    def turn(climb: BFGSState) -> BFGSState:
-        value, gradient = evaluate(climb.trial)
-        return bfgs.tell(chart, climb, value.astype(climb.value.dtype), gradient)
+    def iterate(state: BFGSState) -> BFGSState:
+        value, gradient = evaluate(state.trial)
+        return bfgs.tell(coordinates, state, value.astype(state.value.dtype), gradient)
 
-    found = jax.lax.while_loop(lambda climb: ~climb.done, turn, bfgs.begin(chart, steps))
-    return settle(chart, found), found
+    state = jax.lax.while_loop(lambda state: ~state.done, iterate, bfgs.begin(coordinates, steps))
+    return settle(coordinates, state), state
 
 
-def settle(chart: Reparameterisation, found: BFGSState) -> Params:
-    """The parameters at which a climb ended; NaN if it was blocked."""
-    best = numerics.select(found.gain > 0, chart.params(found.vector), chart.origin)
-    return jax.tree.map(lambda leaf: jnp.where(found.blocked, jnp.nan, leaf), best)
+def settle(coordinates: Reparameterisation, state: BFGSState) -> Params:
+    """Return the best parameters that BFGS found, or NaN if it was blocked."""
+    best = numerics.select(state.gain > 0, coordinates.params(state.vector), coordinates.origin)
+    return jax.tree.map(lambda leaf: jnp.where(state.blocked, jnp.nan, leaf), best)

@@ -26,15 +26,18 @@ class Reparameterisation:
             name: (value, parameters.constraint_of(constraints, name))
             for name, value in parameters.named(origin).items()
         }
-        self._held, self._used, self.slices, self.size = {}, {}, {}, 0
+        self._is_fixed = {}
+        self._used = {}  # For each parameter, the flat indices of the entries with a coordinate.
+        self.slices = {}
+        self.size = 0
         free = {}
         for name, (value, constraint) in self._parts.items():
-            self._held[name] = jnp.asarray(parameters.is_fixed(fixed, name, value))
+            self._is_fixed[name] = jnp.asarray(parameters.is_fixed(fixed, name, value))
             self._used[name] = np.flatnonzero(constraint.used(value.shape))
             self.slices[name] = slice(self.size, self.size + len(self._used[name]))
             self.size += len(self._used[name])
-            free[name] = constraint.free(value, self._held[name])
-        self.free = self._pack(free)
+            free[name] = constraint.free(value, self._is_fixed[name])
+        self.free = self._concatenate(free)
 
     @property
     def unitless(self) -> np.ndarray:
@@ -45,30 +48,32 @@ class Reparameterisation:
     @property
     def magnitudes(self) -> Array:
         """``(size,)``, the step in each coordinate that is as large as the parameter itself."""
-        values = self._pack({name: value for name, (value, _) in self._parts.items()})
+        values = self._concatenate({name: value for name, (value, _) in self._parts.items()})
         return jnp.where(self.unitless | ~self.free, 1, jnp.abs(values))
 
     def params(self, vector: Array) -> Params:
-        """The parameters at ``vector``."""
+        """Return the parameters at ``vector``."""
         vector = jnp.where(self.free, vector, 0)
         values = {}
         for name, (value, constraint) in self._parts.items():
-            step, held = vector[self.slices[name]], self._held[name]
+            step = vector[self.slices[name]]
+            is_fixed = self._is_fixed[name]
             if step.size < value.size:
                 step = jnp.zeros(value.size, step.dtype).at[self._used[name]].set(step)
-            moved = constraint.move(value, step.reshape(value.shape), held)
-            values[name] = jnp.where(held, value, moved)
+            moved = constraint.move(value, step.reshape(value.shape), is_fixed)
+            values[name] = jnp.where(is_fixed, value, moved)
         return parameters.unnamed(values, self.origin)
 
     def vector(self, params: Params) -> Array:
-        """The coordinates of ``params``."""
+        """Return the coordinates of ``params``."""
         values = parameters.named(params)
         steps = {
-            name: constraint.difference(value, values[name], self._held[name])
+            name: constraint.difference(value, values[name], self._is_fixed[name])
             for name, (value, constraint) in self._parts.items()
         }
-        return jnp.where(self.free, self._pack(steps), 0)
+        return jnp.where(self.free, self._concatenate(steps), 0)
 
-    def _pack(self, arrays: dict[str, Array]) -> Array:
+    def _concatenate(self, arrays: dict[str, Array]) -> Array:
+        """Join an array for each parameter into a vector, keeping the entries with a coordinate."""
         flat = [(arrays[name].ravel(), used) for name, used in self._used.items()]
         return jnp.concatenate([a if len(used) == a.size else a[used] for a, used in flat])

@@ -137,18 +137,18 @@ def test_a_fitted_regression_mixture_matches_covariates_everywhere(tmp_path):
 
 
 def test_a_fitted_model_can_be_fitted_to_other_columns():
-    fit = em.fit(TWO.bind(PEOPLE.assign(d=RESPONSE)), PEOPLE)
-    assert fit.model.columns == ("a", "b", "c")
+    frame = pd.DataFrame(em.datasets.load("faithful"), columns=["a", "b"])
+    assert em.fit(TWO.bind(PEOPLE), frame).model.columns == ("a", "b")
 
 
 @pytest.mark.parametrize("name", ["mixture", "hmm", "state space", "factors", "irt"])
 def test_impute_keeps_the_order_given(name):
     model, frame, _ = CASES[name]
     model = model.bind(frame)
-    params, gaps = any_params(model, frame), frame.mask(np.eye(60, 3, dtype=bool))
-    expected = np.asarray(model.impute(params, gaps))[:, [2, 0, 1]]
+    params, incomplete = any_params(model, frame), frame.mask(np.eye(60, 3, dtype=bool))
+    expected = np.asarray(model.impute(params, incomplete))[:, [2, 0, 1]]
     np.testing.assert_allclose(expected[3:], frame[list("cab")][3:], rtol=1e-6)
-    assert_same(model.impute(params, gaps[list("cab")]), expected)
+    assert_same(model.impute(params, incomplete[list("cab")]), expected)
 
 
 @pytest.mark.parametrize("columns", [("c", "a"), (3, 1)])

@@ -9,7 +9,7 @@ from emjax.core.data.sequences import read_sequences
 X = np.arange(12.0).reshape(6, 2)
 
 
-def lanes_of(data):
+def read_and_pack(data):
     sequences = read_sequences(data, 3)
     return sequences, sequences.lanes(sequences.table.numeric())
 
@@ -29,10 +29,10 @@ def lanes_of(data):
     ],
 )
 def test_every_form_gives_the_same_steps(data, lengths):
-    sequences, lanes = lanes_of(data)
+    sequences, packed = read_and_pack(data)
     assert sequences.lengths.tolist() == lengths
-    np.testing.assert_array_equal(sequences.unpack(lanes.steps.values), X)
-    firsts = np.flatnonzero(sequences.unpack(lanes.starts))
+    np.testing.assert_array_equal(sequences.unpack(packed.steps.values), X)
+    firsts = np.flatnonzero(sequences.unpack(packed.starts))
     np.testing.assert_array_equal(firsts, np.cumsum(lengths) - lengths)
 
 
@@ -51,11 +51,11 @@ def test_padding_is_under_half_and_weightless(seed):
     rng = np.random.default_rng(seed)
     lengths = np.ceil(rng.pareto(seed / 2 + 0.7, 40) * 5).astype(int)
     weights, n = rng.integers(1, 4, 40), lengths.sum()
-    sequences, lanes = lanes_of(em.Data(np.arange(n), lengths=lengths, weights=weights))
-    assert lanes.starts.size < 2 * n
-    assert lanes.step_weights.sum() == weights @ lengths
-    assert np.asarray(lanes.starts)[np.asarray(lanes.step_weights) == 0].all()
-    np.testing.assert_array_equal(sequences.unpack(lanes.steps.values)[:, 0], np.arange(n))
+    sequences, packed = read_and_pack(em.Data(np.arange(n), lengths=lengths, weights=weights))
+    assert packed.starts.size < 2 * n
+    assert packed.step_weights.sum() == weights @ lengths
+    assert np.asarray(packed.starts)[np.asarray(packed.step_weights) == 0].all()
+    np.testing.assert_array_equal(sequences.unpack(packed.steps.values)[:, 0], np.arange(n))
 
 
 @pytest.mark.parametrize(
@@ -66,11 +66,11 @@ def test_labels_come_flat_or_by_sequence(labels):
     assert sequences.rows.labels.tolist() == [0, 1, 2, -1, 0, 1]
 
 
-def test_traced_lengths_share_one_lane():
+def test_traced_lengths_share_one_slot():
     data = em.Data(X, lengths=np.array([2, 4]), weights=np.array([3.0, 1.0]))
-    lanes = jax.jit(lambda data: lanes_of(data)[1])(data)
-    assert lanes.starts.tolist() == [[True, False, True, False, False, False]]
-    assert lanes.step_weights.tolist() == [[3, 3, 1, 1, 1, 1]]
+    packed = jax.jit(lambda data: read_and_pack(data)[1])(data)
+    assert packed.starts.tolist() == [[True, False, True, False, False, False]]
+    assert packed.step_weights.tolist() == [[3, 3, 1, 1, 1, 1]]
 
 
 @pytest.mark.parametrize(

@@ -22,12 +22,14 @@ def test_large_factors_have_the_values_and_gradients_of_jaxs_own(x64, d):
         factor = jnp.linalg.cholesky(cov)
         return factor, jnp.linalg.inv(factor), jnp.linalg.slogdet(cov)[1]
 
-    def measured(function, cov):
-        height = jax.grad(lambda cov: sum(jnp.sin(part).sum() for part in function(cov)))
-        return function(cov), height(cov)
+    def values_and_gradient(function, cov):
+        gradient = jax.grad(lambda cov: sum(jnp.sin(part).sum() for part in function(cov)))
+        return function(cov), gradient(cov)
 
     cov = covariances(d=d)
-    found, expected = (jax.jit(measured, static_argnums=0)(f, cov) for f in (ours, theirs))
+    found, expected = (
+        jax.jit(values_and_gradient, static_argnums=0)(f, cov) for f in (ours, theirs)
+    )
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-10), found, expected)
 
 

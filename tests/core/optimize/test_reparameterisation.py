@@ -29,9 +29,14 @@ FIXED = {
 
 @jax.jit
 def explore(origin, fixed, vector):
-    chart = Reparameterisation(origin, CONSTRAINTS, fixed)
-    moved = chart.params(vector)
-    return chart.free, moved, chart.vector(moved), jax.jacfwd(chart.params)(0 * vector)
+    coordinates = Reparameterisation(origin, CONSTRAINTS, fixed)
+    moved = coordinates.params(vector)
+    return (
+        coordinates.free,
+        moved,
+        coordinates.vector(moved),
+        jax.jacfwd(coordinates.params)(0 * vector),
+    )
 
 
 def test_every_vector_is_valid_and_maps_back(precision):
@@ -41,8 +46,8 @@ def test_every_vector_is_valid_and_maps_back(precision):
     for name, value in parameters.named(moved).items():
         assert parameters.constraint_of(CONSTRAINTS, name).violation(np.asarray(value)) is None
     for name, value in FIXED.items():
-        held = ~np.isnan(value)
-        np.testing.assert_array_equal(moved[name][held], value[held].astype(precision))
+        is_fixed = ~np.isnan(value)
+        np.testing.assert_array_equal(moved[name][is_fixed], value[is_fixed].astype(precision))
     assert moved["probs"][0, 1] == moved["group"]["rate"][0] == 0
     np.testing.assert_array_equal(moved["share"][::2], [-1, 3])
 
