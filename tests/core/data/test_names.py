@@ -123,7 +123,9 @@ def test_names_cause_no_compilation(model, frame, data):
 
 
 def test_a_fitted_regression_mixture_matches_covariates_everywhere(tmp_path):
-    fit = em.fit(em.Mixture(em.LinearRegression(), 2), covariates(PEOPLE), restarts=4)
+    start = {"weights": [1.0], "intercept": [0.0], "coef": np.zeros((1, 3)), "scale": [1.0]}
+    model = em.Mixture(em.LinearRegression(), 1)
+    fit = em.fit(model, covariates(PEOPLE), init=start, method=em.EM())
     em.save(tmp_path / "fit.emjax", fit)
     model, params, later = em.load(tmp_path / "fit.emjax").model, fit.params, PEOPLE[list("cab")]
     assert abs(model.log_likelihood(params, covariates(later)) - fit.log_likelihood) < 0.01

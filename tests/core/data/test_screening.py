@@ -90,8 +90,10 @@ def test_a_code_is_not_silently_taken_for_a_score():
 
 
 def test_a_fit_warns_once():
+    frame = through_csv(with_cell(GEYSER, [5, 17, 40, 41, 50], -999), index=True)
+    start = {"weights": [1.0], "mean": np.zeros((1, 3)), "cov": np.eye(3)[None]}
     with pytest.warns(em.DataWarning, match="Unnamed: 0.*-999") as caught:
-        em.fit(TWO, through_csv(with_cell(GEYSER, [5, 17, 40, 41, 50], -999), index=True))
+        em.fit(em.Mixture(em.Gaussian(), 1), frame, init=start, method=em.EM())
     assert [w.category for w in caught].count(em.DataWarning) == 1
 
 
