@@ -1,6 +1,10 @@
-"""What regressions of one column on covariates have in common."""
+"""What the linear, logistic and Poisson regression families have in common.
 
-from typing import Any, ClassVar, Self
+In each of them, the response of a row depends on its covariates x only through the linear
+predictor, intercept + coef · x.
+"""
+
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +19,8 @@ from emjax.core.errors import DataError, Flaw
 from emjax.core.family import Family
 from emjax.core.module import Module
 from emjax.core.numerics import linalg
-from emjax.core.types import Array, Fixed, Key, Params
+from emjax.core.numerics.whitening import whiten_columns
+from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, Params
 from emjax.families.common.columnwise import Support
 
 REDUNDANT = Flaw(
@@ -26,14 +31,18 @@ REDUNDANT = Flaw(
     fatal=False,
 )
 
+# The share of starts that fit their lines to clusters of rows. The rest use a few random rows for
+# each line, which succeeds less often but also finds lines that no clustering reveals.
+_SHARE_OF_CLUSTER_STARTS = 0.3
+
 
 class Design(Module):
-    """The covariates of the whole data.
+    """A summary of the covariates of the whole training data.
 
     Attributes:
         centre: ``(p,)``, their mean.
         cov: ``(p, p)``, their covariance.
-        redundant: whether that is singular; false where tracing hides it.
+        redundant: whether the covariance is singular; false if the data is traced.
     """
 
     centre: Array
@@ -42,14 +51,14 @@ class Design(Module):
 
     @classmethod
     def of(cls, columns: Columns) -> "Design":
-        """The design of the covariates that ``columns`` summarises, jointly."""
-        joint: Any = columns.joint
+        """Return the design of the covariates that ``columns`` summarises, with ``joint=True``."""
+        joint = columns.joint
+        assert joint is not None
         centre, cov = joint.mean, joint.scatter / joint.count
         if numerics.is_traced(columns):
             return cls(centre, cov, np.array(False))
-        spread = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))
-        least = np.linalg.eigvalsh(cov / spread / spread[:, None])[0]
-        return cls(centre, cov, np.array(least < 1e-13))
+        redundant = whiten_columns(centre, columns.variance, cov).redundant
+        return cls(centre, cov, np.array(redundant.any()))
 
 
 class Regression(Family):
@@ -57,7 +66,7 @@ class Regression(Family):
 
     Attributes:
         support: the values that the response can take.
-        design: the training data's covariates, once bound.
+        design: a summary of the training data's covariates; None until the family is bound.
     """
 
     location = "coef"
@@ -67,19 +76,19 @@ class Regression(Family):
         self.design: Design | None = None
 
     def expectation(self, predictor: Array) -> Array:
-        """The mean of the response."""
+        """Return the mean of the response, given its linear predictor."""
         return predictor
 
-    def init(self, key: Key, data: Any) -> Params:
+    def init(self, key: Key, data: DataLike) -> Params:
         return self.start_alone(key, data)
 
     def fill(self, params: Params, rows: Rows, posterior: Array) -> Array:
         means = self.expectation(self.predictor(params, rows.covariates))
         return numerics.weigh(posterior, means).sum(axis=0)[:, None]
 
-    # The data.
+    # Reading the data, and binding the family to it.
 
-    def encode(self, table: Table) -> Any:
+    def encode(self, table: Table) -> HostArray:
         if table.shape[1] != 1:
             raise DataError(
                 f"data has shape {table.shape}; {type(self).__name__} expects one response a row, "
@@ -88,8 +97,10 @@ class Regression(Family):
         return self.support.read(table)
 
     def survey(self, table: Table, rows: Rows) -> tuple[Columns, Columns]:
-        observed = (values := self.encode(table)[:, 0]) == values
-        weights = numerics.namespace(observed, rows.weights).where(observed, rows.weights, 0)
+        """Summarise the response, and the covariates of the rows that have a response."""
+        response = self.encode(table)[:, 0]
+        xp = numerics.namespace(response, rows.weights)
+        weights = xp.where(xp.isnan(response), 0, rows.weights)
         covariates = Columns.of(Table(rows.covariates, None, "covariates"), weights, joint=True)
         names = tuple(f"{name} of the covariates" for name in covariates.names)
         return Columns.of(table, rows.weights), covariates.replace(names=names)
@@ -102,49 +113,65 @@ class Regression(Family):
     def collapses(self, params: Params, counts: Array, fixed: Fixed) -> dict[Flaw, Array]:
         if self.design is None:
             return {}
-        # Whoever fixes some of the coefficients may be doing so to determine the rest.
+        # Fixing some coefficients may determine the rest, so warn only if all of them are free.
         all_free = fixed.keys().isdisjoint({"intercept", "coef"})
         return {REDUNDANT: jnp.asarray(self.design.redundant) & all_free}
 
-    # Lines. Covariates are measured from their centre, so that an offset costs no digits.
+    # The linear predictor. It measures the covariates from their mean, so that covariates with a
+    # large offset lose no digits.
 
     @property
-    def centre(self) -> Any:
-        """The covariates' origin. No result depends on it, beyond rounding."""
+    def centre(self) -> Array:
+        """The point that covariates are measured from. It affects nothing but rounding."""
         return jnp.zeros(1) if self.design is None else lax.stop_gradient(self.design.centre)
 
     def level(self, params: Params) -> Array:
-        """The predictor at the centre."""
+        """Return the linear predictor at `centre`."""
         return params["intercept"] + (params["coef"] * self.centre).sum(axis=-1)
 
-    def predictor(self, params: Params, covariates: Any) -> Array:
-        """For one component or ``k``, and one row or ``n``: ``()`` up to ``(k, n)``."""
-        slopes = numerics.matmul(params["coef"], (covariates - self.centre).T)
+    def predictor(self, params: Params, covariates: Array | None) -> Array:
+        """Return intercept + coef · x, ``(k, n)``.
+
+        The axis ``k`` is absent for the parameters of one component, and ``n`` for a single row.
+        """
+        assert covariates is not None
+        from_centre = numerics.matmul(params["coef"], (covariates - self.centre).T)
         level = self.level(params)
-        return slopes + (level[..., None] if covariates.ndim == 2 else level)
+        return from_centre + (level[..., None] if covariates.ndim == 2 else level)
 
     def predictor_rounding(self, params: Params) -> tuple[Array, Array]:
-        """The predictor's rounding errors ``(k,)``: one that all rows share, and each row's own."""
+        """Estimate the two rounding errors of each component's linear predictor, both ``(k,)``.
+
+        The first is the error of `level`, which is the same in all rows. The second is the error
+        of adding a typical row's own terms, which differs from row to row.
+        """
         size = jnp.abs(params["coef"])
         spread = 0 if self.design is None else jnp.sqrt(linalg.diagonal(self.design.cov))
         shared = jnp.abs(params["intercept"]) + (size * jnp.abs(self.centre)).sum(axis=1)
         own = jnp.abs(self.level(params)) + (size * spread).sum(axis=1)
         return numerics.epsilon() * shared, numerics.epsilon() * own
 
-    def seeds(self, key: Key, rows: Rows, responsibilities: Array, size: int) -> Array:
-        """Weights ``(k, n)`` to fit starting lines with: often of ``size`` random rows each.
+    # Starts.
 
-        Clusters of points are poor guides to lines that cross, or that run through a cloud of
-        other rows, whereas a few rows often all come from one line.
+    def seeds(self, key: Key, rows: Rows, responsibilities: Array, size: int) -> Array:
+        """Choose the rows that each component's starting line is fitted to, as weights ``(k, n)``.
+
+        Some starts use the clusters in ``responsibilities``, and the others draw ``size`` random
+        rows for each component. Clusters are poor guides to lines that cross, or that run through
+        a cloud of other rows, whereas a few random rows often all come from one line.
         """
+        k, n = responsibilities.shape
         observed = ~jnp.isnan(rows.values[:, 0])
-        # Even a trace of a far cluster has the leverage to turn a line.
-        nearest = jnp.arange(len(responsibilities))[:, None] == responsibilities.argmax(axis=0)
-        clusters = jnp.where(observed & nearest, responsibilities, 0)
-        if rows.labels is not None or len(clusters) == 1:
+        # Each row counts only in its likeliest cluster. Even with a tiny weight, the rows of a far
+        # cluster would have the leverage to turn a line.
+        is_likeliest = jnp.arange(k)[:, None] == responsibilities.argmax(axis=0)
+        clusters = jnp.where(observed & is_likeliest, responsibilities, 0)
+        if rows.labels is not None or k == 1:
             return clusters
-        weights, u = clusters.sum(axis=0), jax.random.uniform(key, (len(clusters), size + 1))
-        cumulative = jnp.cumsum(weights)
-        index = (cumulative < (1 - u[:, 1:, None]) * cumulative[-1]).sum(axis=-1)
-        chosen = (index[..., None] == jnp.arange(len(weights))).sum(axis=1)
-        return jnp.where(u[0, 0] < 0.3, clusters, chosen)
+
+        # Draw rows in proportion to their weights, by inverting the distribution function.
+        uniform = jax.random.uniform(key, (k, size + 1))
+        cumulative = jnp.cumsum(clusters.sum(axis=0))
+        drawn = (cumulative < (1 - uniform[:, 1:, None]) * cumulative[-1]).sum(axis=-1)
+        times_drawn = (drawn[..., None] == jnp.arange(n)).sum(axis=1)
+        return jnp.where(uniform[0, 0] < _SHARE_OF_CLUSTER_STARTS, clusters, times_drawn)
