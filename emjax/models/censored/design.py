@@ -1,6 +1,4 @@
-"""Coordinates in which a regression's covariates are centred, uncorrelated and of unit size."""
-
-from typing import Any
+"""The design matrix of a censored or truncated regression, in whitened coordinates."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,19 +9,29 @@ from emjax.core.data.columns import Columns
 from emjax.core.errors import warn
 from emjax.core.module import Module
 from emjax.core.numerics import linalg, matmul
+from emjax.core.numerics.whitening import whiten_columns
+from emjax.core.optimize.newton import newton_direction
 from emjax.core.types import Array, Fixed, Params
-from emjax.models.common.residuals import damped_solve
+
+# A warning names a covariate if its squared loadings on the redundant directions exceed this.
+# Smaller loadings come from rounding.
+_MIN_SQUARED_LOADING = 1e-4
+# A warning names at most this many covariates, to stay readable.
+_MAX_NAMED = 8
 
 
 class Design(Module):
-    """Writes intercept + x · coef as z · γ, where z = (1, whitener (x - centre)).
+    """Coordinates in which the covariates x are centred, uncorrelated and of unit variance.
 
-    Sums of squares of z are well conditioned whatever the units and offsets of x.
+        intercept + x · coef = z · γ,    where z = (1, whitener (x - centre)).
+
+    The models solve for changes of γ, since sums of z zᵀ are well conditioned whatever the units
+    and offsets of x. Users see only ``intercept`` and ``coef``.
 
     Attributes:
-        centre: ``(p,)``.
-        factor: ``(p, p)``, lower triangular, the inverse of ``whitener``.
-        whitener: ``(p, p)``.
+        centre: ``(p,)``, the mean of the covariates.
+        factor: ``(p, p)``, the Cholesky factor of their covariance.
+        whitener: ``(p, p)``, the inverse of ``factor``.
     """
 
     centre: Array
@@ -31,83 +39,72 @@ class Design(Module):
     whitener: Array
 
     @classmethod
-    def plain(cls, p: int) -> "Design":
-        """The covariates as they are."""
+    def identity(cls, p: int) -> "Design":
+        """Return the design that leaves ``p`` covariates as they are."""
         identity = np.eye(p, dtype=numerics.float_dtype())
         return cls(np.zeros(p, identity.dtype), identity, identity)
 
     @classmethod
     def of(cls, columns: Columns) -> "Design":
-        """For the covariates that ``columns`` summarises. Warns if some are redundant."""
-        traced = numerics.is_traced(columns)
-        columns = lax.stop_gradient(columns) if traced else columns
-        xp, joint, p = numerics.namespace(columns), columns.joint, len(columns.names)
+        """Whiten the covariates that ``columns`` summarises, and warn if some are redundant."""
+        joint = columns.joint
         assert joint is not None
-        scale = xp.sqrt(xp.where(columns.variance > 0, columns.variance, 1 + columns.mean**2))
-        correlation = joint.scatter / joint.count / xp.outer(scale, scale)
-        root: Any
-        inverse: Any
-        if traced:
-            padded = correlation + 16 * p * numerics.epsilon() * jnp.eye(p)
-            root, inverse = linalg.cholesky(padded), linalg.whiten(padded)[0]
-        else:
-            root = np.linalg.cholesky(correlation + _redundancy(correlation, columns, scale))
-            inverse = np.linalg.inv(root)
-        parts = columns.mean, scale[:, None] * root, inverse / scale
+        white = whiten_columns(columns.mean, columns.variance, joint.scatter / joint.count)
+        if white.redundant.any():
+            involved = np.flatnonzero(np.diag(white.redundant) > _MIN_SQUARED_LOADING)
+            names = ", ".join(columns.names[j] for j in involved[:_MAX_NAMED])
+            warn(
+                f"The data does not determine the coefficients of {names}: a covariate is constant "
+                "or a combination of others. Leave it out; the model has its own intercept."
+            )
+        centre = lax.stop_gradient(columns.mean) if numerics.is_traced(columns) else columns.mean
+        parts = centre, white.factor, white.whitener
         return cls(*(part.astype(numerics.float_dtype()) for part in parts))
 
-    def rows(self, covariates: Array) -> Array:
-        """z for each row, ``(n, 1 + p)``."""
+    def matrix(self, covariates: Array) -> Array:
+        """Return the design matrix ``(n, 1 + p)``, whose rows are z."""
         white = matmul(covariates - self.centre, self.whitener.T)
         return jnp.pad(white, [(0, 0), (1, 0)], constant_values=1)
 
     def mean(self, params: Params, covariates: Array) -> Array:
-        """intercept + x · coef for each row, ``(n,)``."""
-        level = params["intercept"] + (self.centre * params["coef"]).sum()
-        return level + matmul(covariates - self.centre, params["coef"])
+        """Return intercept + x · coef for each row, ``(n,)``."""
+        at_centre = params["intercept"] + (self.centre * params["coef"]).sum()
+        return at_centre + matmul(covariates - self.centre, params["coef"])
 
     def coefficients(self, params: Params) -> Array:
-        """γ, ``(1 + p,)``."""
-        return matmul(self._forward(), jnp.append(params["intercept"], params["coef"]))
-
-    def moved(self, params: Params, change: Array, fixed: Fixed | None) -> Params:
-        """The intercept and coef after a ``change`` of γ that `solve` gave."""
-        shift = matmul(change[1:], self.whitener)
-        old = {name: params[name] for name in ("intercept", "coef")}
-        shift = jnp.where(parameters.is_fixed(fixed, "coef", shift), 0, shift)
-        intercept = old["intercept"] + (change[0] - (self.centre * shift).sum())
-        return parameters.impose({"intercept": intercept, "coef": old["coef"] + shift}, fixed, {})
+        """Return γ, ``(1 + p,)``."""
+        return matmul(self._to_whitened(), jnp.append(params["intercept"], params["coef"]))
 
     def solve(self, gram: Array, right: Array, fixed: Fixed | None) -> Array:
-        """``gram⁻¹ right``, among the changes of γ that keep the ``fixed`` entries."""
+        """Solve ``gram @ change = right`` for a change of γ that moves no ``fixed`` entry."""
         if not {"intercept", "coef"} & set(fixed or {}):
-            return damped_solve(gram, right[:, None])[:, 0]
-        held = jnp.append(
+            return newton_direction(right, gram)
+        is_fixed = jnp.append(
             parameters.is_fixed(fixed, "intercept", right[0]),
             parameters.is_fixed(fixed, "coef", right[1:]),
         )
-        # The rows below give each fixed column a direction of its own, which is then dropped.
-        columns = jnp.vstack([jnp.where(held, 0, self._forward()), jnp.diag(held * 1.0)])
-        basis = jnp.where(held, 0, linalg.singly(jnp.linalg.qr, columns)[0][: len(held)])
-        inner = matmul(basis.T, matmul(gram, basis))
-        return matmul(basis, damped_solve(inner, matmul(basis.T, right[:, None])))[:, 0]
+        # The changes allowed are spanned by the free columns of the map to γ, and QR makes those
+        # orthonormal. Each fixed column becomes a unit vector in rows that are added below, so
+        # that it is orthogonal to all the others and the matrix keeps its shape and full rank.
+        free_columns = jnp.where(is_fixed, 0, self._to_whitened())
+        extended = jnp.vstack([free_columns, jnp.diag(is_fixed * 1.0)])
+        orthonormal, _ = linalg.singly(jnp.linalg.qr, extended)
+        basis = jnp.where(is_fixed, 0, orthonormal[: len(is_fixed)])
+        gram_in_basis = matmul(basis.T, matmul(gram, basis))
+        return matmul(basis, newton_direction(matmul(right, basis), gram_in_basis, ~is_fixed))
 
-    def _forward(self) -> Array:
-        """The matrix that takes (intercept, coef) to γ."""
-        first = jnp.append(1, self.centre)
-        return jnp.vstack([first, jnp.pad(self.factor.T, [(0, 0), (1, 0)])])
+    def apply_change(self, params: Params, change: Array, fixed: Fixed | None) -> Params:
+        """Return the ``intercept`` and ``coef`` after a ``change`` of γ that `solve` found."""
+        coef_change = matmul(change[1:], self.whitener)
+        coef_change = jnp.where(parameters.is_fixed(fixed, "coef", coef_change), 0, coef_change)
+        intercept_change = change[0] - (self.centre * coef_change).sum()
+        new = {
+            "intercept": params["intercept"] + intercept_change,
+            "coef": params["coef"] + coef_change,
+        }
+        return parameters.impose(new, fixed, {})
 
-
-def _redundancy(correlation: np.ndarray, columns: Columns, scale: Any) -> np.ndarray:
-    """The projection on the directions in which the covariates do not vary, up to rounding."""
-    values, vectors = np.linalg.eigh(correlation)
-    blur = numerics.epsilon() ** 2 * (1 + columns.mean**2 / scale**2) @ vectors**2
-    null = vectors[:, values < 4e-15 * len(values) + np.minimum(16 * blur, 1e-6)]
-    if null.size:
-        involved = [columns.names[j] for j in np.flatnonzero((null**2).sum(axis=1) > 1e-4)]
-        warn(
-            f"The data does not determine the coefficients of {', '.join(involved[:8])}: a "
-            "covariate is constant or a combination of others. Leave it out; the model has its "
-            "own intercept."
-        )
-    return null @ null.T
+    def _to_whitened(self) -> Array:
+        """Return the matrix that takes (intercept, coef) to γ."""
+        first_row = jnp.append(1, self.centre)
+        return jnp.vstack([first_row, jnp.pad(self.factor.T, [(0, 0), (1, 0)])])

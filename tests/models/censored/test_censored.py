@@ -8,13 +8,14 @@ import pytest
 from scipy import optimize, special, stats
 
 import emjax as em
-from emjax.models.censored.restricted import Restricted
+from emjax.models.censored.truncated_normal import TruncatedNormal
 from tests.reference import REFERENCE, assert_matches
 
 AFFAIRS = em.datasets.load("affairs")
 Y, X = AFFAIRS[:, 0], AFFAIRS[:, 1:]
 TOBIT = em.CensoredRegression(lower=0)
 STANDARD = {"intercept": 0.0, "coef": [], "scale": 1.0}
+START = {"intercept": 1.0, "coef": np.zeros(5), "scale": 5.0}
 
 
 def affairs(y=Y, x=X, **more):
@@ -31,15 +32,15 @@ def tobit_log_likelihood(intercept, coef, scale):
     return np.where(Y > 0, latent.logpdf(Y), latent.logcdf(0)).sum()
 
 
-def test_restricted_normal_matches_scipy_everywhere(precision):
+def test_truncated_normal_matches_scipy_everywhere(precision):
     low = np.array([-np.inf, -np.inf, -1, 0, 3, 40, -np.inf, 39, -9, -6, 2, -np.inf])
     high = np.array([np.inf, 0.5, 2, np.inf, np.inf, np.inf, -40, 39.5, 1, np.inf, 2.125, -5])
 
     @jax.jit
     def describe(low, high):
-        law = Restricted.of(jnp.zeros(len(low)), 1.0, low, high)
-        mean, variance = law.moments()
-        return law.log_integral() - law.distance**2 / 2, law.anchor + mean, variance
+        normal = TruncatedNormal.of(jnp.zeros(len(low)), 1.0, low, high)
+        mean, variance = normal.moments()
+        return normal.log_integral() - normal.distance**2 / 2, normal.mode + mean, variance
 
     log_mass, mean, variance = describe(low, high)
     truth, tolerance = stats.truncnorm(low, high), 3e-6 if precision == "float32" else 1e-11
@@ -60,8 +61,9 @@ def test_affairs_matches_the_reference_with_its_standard_errors(x64):
         np.testing.assert_allclose(errors[name], expected, rtol=1e-3)
 
 
-def test_faithful_truncated_matches_the_reference(x64):
-    result = em.fit(em.TruncatedRegression(lower=60.5), long_waits(), tol=1e-9)
+def test_faithful_truncated_matches_the_reference_from_a_distant_start(x64):
+    start = {"intercept": 20.0, "coef": [0.0], "scale": 30.0}
+    result = em.fit(em.TruncatedRegression(lower=60.5), long_waits(), init=start, tol=1e-9)
     assert_matches(result, "faithful_truncated")
 
 
@@ -112,11 +114,10 @@ def test_grouped_values_without_covariates_match_direct_maximisation():
 
 def test_weights_repeat_rows_and_missing_responses_drop_them():
     weights = np.random.default_rng(0).integers(0, 4, len(Y))
-    start = {"intercept": 1.0, "coef": np.zeros(5), "scale": 5.0}
-    repeated = em.step(TOBIT, start, affairs(Y.repeat(weights), X.repeat(weights, axis=0)))
-    gaps = affairs(np.where(weights > 0, Y, np.nan), weights=np.maximum(weights, 1))
-    for data in (affairs(weights=weights), gaps):
-        for name, value in em.step(TOBIT, start, data).items():
+    repeated = em.step(TOBIT, START, affairs(Y.repeat(weights), X.repeat(weights, axis=0)))
+    missing = affairs(np.where(weights > 0, Y, np.nan), weights=np.maximum(weights, 1))
+    for data in (affairs(weights=weights), missing):
+        for name, value in em.step(TOBIT, START, data).items():
             np.testing.assert_allclose(value, repeated[name], rtol=1e-4, atol=1e-5)
 
 
@@ -126,7 +127,7 @@ def test_free_coefficients_are_best_given_the_fixed_ones(x64):
 
     best = optimize.minimize(loss, [0, 0, 0, 0, 2])
     fixed = {"intercept": 2.0, "coef": [np.nan, 0.3, np.nan, np.nan, np.nan]}
-    result = em.fit(TOBIT, affairs(), fixed=fixed, tol=1e-9)
+    result = em.fit(TOBIT, affairs(), init=START, fixed=fixed, tol=1e-9)
     assert result.log_likelihood == pytest.approx(-best.fun, abs=1e-5)
     assert (result.params["intercept"], result.params["coef"][1]) == (2.0, 0.3)
 
@@ -147,7 +148,7 @@ def test_truncation_40_sigma_out_is_sampled_and_fitted(precision):
     assert stats.kstest(y, truth.cdf).pvalue > 0.01
     assert model.log_likelihood(STANDARD, y) == pytest.approx(truth.logpdf(y).sum(), abs=2e-3)
     best = optimize.brentq(lambda m: stats.truncnorm.mean(40 - m, np.inf, m) - y.mean(), -20, 20)
-    result = em.fit(model, y, fixed={"scale": 1.0})
+    result = em.fit(model, y, init=STANDARD | {"intercept": 40.0}, fixed={"scale": 1.0})
     assert result.params["intercept"] == pytest.approx(best, abs=0.02)
 
 
