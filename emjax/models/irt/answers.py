@@ -1,24 +1,36 @@
-"""Reading a table of answers."""
-
-from typing import Any
+"""Summarising, validating and encoding a table of people's answers to items."""
 
 import numpy as np
 
 from emjax.core import numerics
+from emjax.core.data.names import Names
 from emjax.core.data.screening import Screening
 from emjax.core.data.table import Table
 from emjax.core.errors import DataError
 from emjax.core.numerics.moments import Statistic
-from emjax.core.types import Array
+from emjax.core.types import Array, HostArray
 
-_MOST_LEVELS = 30
+# A column with more different scores than this is a measurement or an identifier, not an item.
+_MAX_SCORES = 30
+# A table is taken to be transposed if it has at least this many columns, and also this many times
+# as many columns as rows. Real tests have more people than items.
+_TRANSPOSED_COLUMNS = 100
+_TRANSPOSED_RATIO = 20
 
 
 class Answers(Statistic):
-    """The size of a table of answers, and the scores that each item got; None if traced."""
+    """A summary of a table of answers. The summaries of batches of rows add up.
+
+    Attributes:
+        n_rows: the number of rows.
+        names: the names of the columns, if the table is a data frame.
+        items: how messages refer to each column.
+        scores: the scores that occur in each column; None if the data is traced.
+        screening: the search for suspect values, such as a missing-value code.
+    """
 
     n_rows: int
-    names: tuple[Any, ...] | None
+    names: Names | None
     items: tuple[str, ...]
     scores: tuple[frozenset[float], ...] | None
     screening: Screening
@@ -31,9 +43,10 @@ class Answers(Statistic):
             if not numerics.is_traced(weights) and not weights.all():
                 values = values[weights > 0]
             if binary:
-                ends = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
-                values = np.stack(ends)
-            scores = tuple(frozenset(np.unique(c[c == c]).tolist()) for c in values.T)
+                # The lowest and highest answers are all the scores, and need no sorting to find.
+                values = np.stack([np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)])
+            answered = (column[~np.isnan(column)] for column in np.asarray(values).T)
+            scores = tuple(frozenset(np.unique(column).tolist()) for column in answered)
         n, d = table.shape
         items = tuple(table.describe(j) for j in range(d))
         return cls(n, table.names, items, scores, Screening.of(table, weights))
@@ -47,7 +60,7 @@ class Answers(Statistic):
     def check(self) -> None:
         """Refuse a table from which the items cannot be learnt."""
         n, d = self.n_rows, len(self.items)
-        if d < 2 or (d >= 100 and d >= 20 * n):
+        if d < 2 or (d >= _TRANSPOSED_COLUMNS and d >= _TRANSPOSED_RATIO * n):
             raise DataError(
                 f"data has shape {(n, d)}; expected a row for each person and a column for each of "
                 f"two or more items. If {(d, n)} was meant, transpose it."
@@ -55,24 +68,24 @@ class Answers(Statistic):
         for item, scores in zip(self.items, self.scores or (), strict=False):
             if not scores:
                 raise DataError(f"data has no answer in {item}. Leave the column out.")
-            if len(scores) > _MOST_LEVELS:
+            if len(scores) > _MAX_SCORES:
                 raise DataError(
                     f"data has {len(scores)} different scores in {item}, over the limit of "
-                    f"{_MOST_LEVELS}. Group them, or leave the column out if it is not an item."
+                    f"{_MAX_SCORES}. Group them, or leave the column out if it is not an item."
                 )
 
     def unanimous(self) -> tuple[str, ...]:
-        """The items to which everyone gave the same answer."""
+        """Return the items to which everyone gave the same answer."""
         pairs = zip(self.items, self.scores or (), strict=False)
         return tuple(item for item, scores in pairs if len(scores) == 1)
 
     def lacking(self, sizes: tuple[int, ...]) -> tuple[str, ...]:
-        """The items that got several scores, but fewer than ``sizes`` says that they have."""
+        """Return the items that have several scores here, but fewer than their ``sizes``."""
         found = zip(self.items, self.scores or (), sizes, strict=False)
         return tuple(item for item, scores, size in found if 1 < len(scores) < size)
 
     def levels(self) -> np.ndarray:
-        """Each item's scores in ascending order, ``(d, c)``, padded with NaN."""
+        """Return each item's scores in ascending order, ``(d, c)``, padded with NaN."""
         if self.scores is None:
             raise DataError(
                 "The scores of a graded model cannot be read from traced data. Call "
@@ -82,23 +95,25 @@ class Answers(Statistic):
         return np.array([sorted(s) + [np.nan] * (width - len(s)) for s in self.scores])
 
 
-def encode_binary(table: Table) -> Any:
-    """Right and wrong answers as validated floats ``(n, d)``."""
+def encode_binary(table: Table) -> HostArray:
+    """Check that every answer is 0, 1 or NaN, and return the answers as floats ``(n, d)``."""
     values = table.numeric()
-    wrong = (values != 0) & (values != 1) & (values == values)
-    table.refuse(wrong, '0, 1, or NaN if unanswered. For ordered scores use em.IRT("graded")')
+    answered = ~numerics.namespace(values).isnan(values)
+    invalid = answered & (values != 0) & (values != 1)
+    table.refuse(invalid, '0, 1, or NaN if unanswered. For ordered scores use em.IRT("graded")')
     return values
 
 
-def encode_scores(table: Table, levels: Any) -> Any:
-    """Each score's rank among its item's ``levels (d, c)``, or NaN if unanswered; ``(n, d)``."""
+def encode_scores(table: Table, levels: HostArray) -> HostArray:
+    """Return each score's rank among its item's ``levels (d, c)``, or NaN if it is missing."""
     values = table.numeric()
     if values.shape[1] != len(levels):
         raise DataError(
             f"data has shape {table.shape}; expected (n, {len(levels)}), as when it was fitted."
         )
     xp = np if not numerics.is_traced((values, levels)) else numerics.namespace(values, levels)
-    values, ranks = xp.asarray(values, numerics.float_dtype()), xp.full(values.shape, np.nan)
+    values = xp.asarray(values, numerics.float_dtype())
+    ranks = xp.full(values.shape, np.nan)
     for rank, level in enumerate(xp.asarray(levels, numerics.float_dtype()).T):
         ranks = xp.where(values == level, rank, ranks)
     table.refuse(xp.isnan(ranks) & ~xp.isnan(values), "a score that this item got in training")

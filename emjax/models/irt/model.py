@@ -1,57 +1,70 @@
 """Item response theory by marginal maximum likelihood."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from emjax import constraints
+from emjax.constraints import Constraint
 from emjax.core import numerics, parameters
 from emjax.core.data.containers import Rows, to_device
+from emjax.core.data.names import Names
 from emjax.core.data.screening import warn_of_findings
 from emjax.core.errors import DataError, Flaw, whole_number
-from emjax.core.model import Model, as_floats, read_arguments, read_key
+from emjax.core.model import Model, read_arguments, read_key
 from emjax.core.module import for_device
-from emjax.core.numerics.chunks import chunk_rows, map_over_chunks, sum_over_chunks
+from emjax.core.numerics.chunks import chunk_rows, sum_over_chunks
 from emjax.core.optimize.implicit import with_derivative
-from emjax.core.types import Array, Fixed, Key, Params, Scalar
-from emjax.models.common.arguments import as_given, read_table, refuse_extras
+from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, KeyLike, Params, Scalar
+from emjax.models.common.arguments import as_given, read_shaped, read_table, refuse_extras
 from emjax.models.irt import items
+from emjax.models.irt.abilities import Ability, Grid, ability_nodes, score_indicators
 from emjax.models.irt.answers import Answers, encode_binary, encode_scores
 from emjax.models.irt.items import Item
 
 KINDS = ("1pl", "2pl", "3pl", "graded")
-_WIDEST_ABILITY = 6.0
-_STEEPEST = 10.0
-_CURE = "Leave such items out, or hold their parameters with fixed="
+
+# The fewest nodes that can stand for a normal distribution of abilities.
+_MIN_NODES = 5
+# Starting discriminations and guessing floors are typical values times a random factor in this
+# range. A discrimination of 1 is typical, and so is a floor a little below one in five options.
+_START_FACTORS = (0.7, 1.4)
+_TYPICAL_GUESSING = 0.15
+# Averaged over standard normal abilities, the logit of passing an item is about -a b / √(1 + v a²).
+# This is v. It is 1 / 1.7², since σ(1.7 x) is close to the normal distribution function.
+_LOGISTIC_FLATTENING = 0.35
+# A steeper curve than this is nearly a step between two nodes of the grid. Real items stay far
+# below it, so a discrimination beyond it has run away.
+_MAX_DISCRIMINATION = 10.0
+
+_CURE = "Leave such items out, or fix their parameters with fixed="
 STEEP = Flaw(
-    f"an item's discrimination has run away beyond {_STEEPEST:g}, as when other items give away "
-    "its answer",
+    f"an item's discrimination has run away beyond {_MAX_DISCRIMINATION:g}, as when other items "
+    "give away its answer",
     _CURE,
     fatal=False,
 )
 TOO_FEW_ITEMS = Flaw(
     "there are more free parameters than the patterns of answers to so few items can identify, so "
     "other estimates fit equally well",
-    "Use more items or a kind with fewer parameters, or hold some with fixed=",
+    "Use more items or a kind with fewer parameters, or fix some with fixed=",
     fatal=False,
 )
 
 
-class Ability(NamedTuple):
-    """The posterior ``mean (n,)`` and standard deviation ``sd (n,)`` of each person's ability."""
-
-    mean: Array
-    sd: Array
-
-
 class IRT(Model):
-    """Answers of people (rows) to items (columns), explained by a standard normal ability θ.
+    """Item response theory: the answers of people to items, explained by each person's ability.
 
-    An item is answered rightly with probability σ(discrimination × (θ - difficulty)). NaN marks an
-    unanswered item. As in Bock and Aitkin's algorithm, θ is summed over a grid, and the E-step
-    gives the expected number rⱼₖ(θ) of people at each θ with score k on item j. Then
+    The data has a row for each person and a column for each item, with NaN for an unanswered item.
+    An ability θ is standard normal, and an answer is right with probability
+
+        σ(discrimination × (θ - difficulty)),    where σ is the logistic function.
+
+    As in Bock and Aitkin's algorithm, θ is summed over a grid. The E-step gives the expected number
+    rⱼₖ(θ) of people at each θ with score k on item j. Then
 
         Q = Σⱼ Σₖ Σ_θ rⱼₖ(θ) log pⱼ(k | θ),
 
@@ -70,6 +83,23 @@ class IRT(Model):
         sizes: how many scores each item has in ``levels``.
         unchosen: the items in which nobody in the data has one of those scores. That happens when
             a bound model is fitted to other data.
+        unanimous: the items to which everyone in the training data gave the same answer.
+        columns: the names of the items, once bound to a data frame.
+
+    Example:
+        The difficulties of five items of the Law School Admission Test.
+
+        >>> import emjax as em
+        >>> result = em.fit(em.IRT("2pl"), em.datasets.load("lsat6"))
+        >>> [round(float(b)) for b in result.params["difficulty"]]
+        [-3, -1, 0, -2, -3]
+
+    References:
+        Bock and Aitkin (1981). Marginal maximum likelihood estimation of item parameters:
+        application of an EM algorithm. Psychometrika.
+
+        Samejima (1969). Estimation of latent ability using a response pattern of graded scores.
+        Psychometrika Monograph Supplement 17.
     """
 
     additive = True
@@ -81,81 +111,84 @@ class IRT(Model):
         if not isinstance(kind, str) or kind not in KINDS:
             raise ValueError(f"kind must be one of {list(KINDS)}, not {kind!r}.")
         self.kind = kind
-        self.n_nodes = None if n_nodes is None else whole_number("n_nodes", n_nodes, 5)
-        self.levels: Any = None
-        self.columns: tuple[Any, ...] | None = None
+        self.n_nodes = None if n_nodes is None else whole_number("n_nodes", n_nodes, _MIN_NODES)
+        self.levels: HostArray | None = None
+        self.columns: Names | None = None
         self.unanimous: tuple[str, ...] = ()
 
     @property
-    def constraints(self) -> dict[str, Any]:
-        special: dict[str, dict[str, Any]] = {
-            "1pl": {"discrimination": constraints.Equal()},
-            "3pl": {"guessing": constraints.unit_interval},
+    def constraints(self) -> dict[str, Constraint]:
+        declared: dict[str, Constraint] = {
+            "discrimination": constraints.Equal() if self.kind == "1pl" else constraints.real,
+            "difficulty": constraints.real,
         }
-        free = dict.fromkeys(("discrimination", "difficulty"), constraints.real)
+        if self.kind == "3pl":
+            declared["guessing"] = constraints.unit_interval
         if self.sizes:
             exists = np.arange(1, max(2, *self.sizes)) < np.array(self.sizes)[:, None]
-            free["difficulty"] = parameters.Padded(exists)
-        return free | special.get(self.kind, {})
+            declared["difficulty"] = parameters.Padded(exists)
+        return declared
 
     @property
     def default_restarts(self) -> int:
+        # Only guessing floors are known to bring local maxima.
         return 4 if self.kind == "3pl" else 1
 
-    # The steps.
+    # The start, the E-step, Q and the M-step.
 
-    def init(self, key: Key, data: Any) -> Params:
+    def init(self, key: Key, data: DataLike) -> Params:
+        """Draw discriminations near 1, and match the difficulties to the shares of the scores."""
         rows = self.prepare(data)
-        d, c = rows.values.shape[1], 2 if self.levels is None else self.levels.shape[1]
+        d = rows.values.shape[1]
+        c = 2 if self.levels is None else self.levels.shape[1]
 
-        def tally(rows: Rows) -> Array:
-            return numerics.matmul(_indicators(rows, c), rows.weights).reshape(d, c)
+        def count_scores(rows: Rows) -> Array:
+            return numerics.matmul(score_indicators(rows, c), rows.weights).reshape(d, c)
 
-        counts = sum_over_chunks(tally, rows, chunk_rows(d * c)) + 0.5
-        below = jnp.cumsum(counts, axis=1)[:, :-1] / counts.sum(axis=1, keepdims=True)
-        noise = jax.random.uniform(key, (2, 1 if self.kind == "1pl" else d), minval=0.7, maxval=1.4)
-        slope = jnp.broadcast_to(noise[0], (d,))
-        # Averaging over abilities flattens a logistic curve by about this factor.
-        difficulty = jax.scipy.special.logit(below) * jnp.sqrt(slope**-2 + 0.35)[:, None]
-        guessing = 0.15 * noise[1] if self.kind == "3pl" else None
-        return self._pack(Item(slope, difficulty, guessing, below))
+        # Half a person is added to each score, so that every logit is finite.
+        counts = sum_over_chunks(count_scores, rows, chunk_rows(d * c)) + 0.5
+        share_failing = jnp.cumsum(counts, axis=1)[:, :-1] / counts.sum(axis=1, keepdims=True)
 
-    def e_step(self, params: Params, data: Any) -> tuple[Array, Scalar]:
-        table, log_prior, _ = self._tabulate(params)
-        d, c, q = table.shape
+        low, high = _START_FACTORS
+        n_slopes = 1 if self.kind == "1pl" else d
+        factors = jax.random.uniform(key, (2, n_slopes), minval=low, maxval=high)
+        slope = jnp.broadcast_to(factors[0], (d,))
+        stretch = jnp.sqrt(slope**-2 + _LOGISTIC_FLATTENING)
+        difficulty = jax.scipy.special.logit(share_failing) * stretch[:, None]
+        guessing = _TYPICAL_GUESSING * factors[1] if self.kind == "3pl" else None
+        return self._as_params(Item(slope, difficulty, guessing, jnp.ones((d, c - 1), bool)))
 
-        def over(rows: Rows) -> tuple[Array, Scalar]:
-            indicators = _indicators(rows, c)
-            posterior, log_total = _infer(table, log_prior, indicators)
-            counts = numerics.einsum("fn,qn->fq", indicators, posterior * rows.weights)
-            return counts.reshape(d, c, q), numerics.weigh(rows.weights, log_total).sum()
+    def e_step(self, params: Params, data: DataLike) -> tuple[Array, Scalar]:
+        return self._grid(params).expected_counts(self.prepare(data))
 
-        return sum_over_chunks(over, self.prepare(data), chunk_rows(q))
-
-    def q(self, params: Params, stats: Array, data: Any) -> Scalar:
-        return numerics.weigh(stats, self._tabulate(params)[0]).sum()
+    def q(self, params: Params, stats: Array, data: DataLike) -> Scalar:
+        return numerics.weigh(stats, self._grid(params).log_probs).sum()
 
     def m_step(
-        self, params: Params, stats: Array, data: Any, *, fixed: Fixed | None = None
+        self, params: Params, stats: Array, data: DataLike, *, fixed: Fixed | None = None
     ) -> Params:
-        held = {
-            name: jnp.asarray(parameters.is_fixed(fixed, name, v)) for name, v in params.items()
+        is_fixed = {
+            name: jnp.asarray(parameters.is_fixed(fixed, name, value))
+            for name, value in params.items()
         }
-        start, tied = self._unpack(params), self.kind == "1pl"
-        best = items.maximize(start, self._unpack(held), stats, self._grid(start), tied=tied)
-        new = with_derivative(
-            lambda new, _: (self.q(new, stats, data), ()),
-            self._pack(best),
-            (),
-            self.constraints,
-            fixed,
-        )[0]
+        start = self._as_items(params)
+        nodes = ability_nodes(start, self.n_nodes)
+        best = items.maximize(
+            start, self._as_items(is_fixed), stats, nodes, tied=self.kind == "1pl"
+        )
+
+        def objective(new: Params, _: Params) -> tuple[Scalar, tuple[()]]:
+            return self.q(new, stats, data), ()
+
+        # The iterations are not differentiated. The result gets the exact maximum's derivative.
+        new, _ = with_derivative(objective, self._as_params(best), (), self.constraints, fixed)
         if self.kind == "graded":
             # Padding is returned as it came: NaN from a result, and finite within a fit.
             new["difficulty"] = jnp.where(start.exists, new["difficulty"], params["difficulty"])
         return new
 
-    def _unpack(self, params: Params) -> Item:
+    def _as_items(self, params: Params) -> Item:
+        """Convert parameters to one form for all kinds, with an axis of thresholds and no NaN."""
         difficulty = params["difficulty"].reshape(len(params["discrimination"]), -1)
         exists = jnp.ones(difficulty.shape, bool)
         if self.kind == "graded":
@@ -163,60 +196,98 @@ class IRT(Model):
             difficulty = jnp.where(exists, difficulty, jnp.zeros_like(difficulty))
         return Item(params["discrimination"], difficulty, params.get("guessing"), exists)
 
-    def _pack(self, item: Item) -> Params:
+    def _as_params(self, item: Item) -> Params:
+        """Undo `_as_items`."""
         difficulty = item.difficulty if self.kind == "graded" else item.difficulty[:, 0]
-        extra = {} if item.guessing is None else {"guessing": item.guessing}
-        return {"discrimination": item.discrimination, "difficulty": difficulty, **extra}
+        guessing = {} if item.guessing is None else {"guessing": item.guessing}
+        return {"discrimination": item.discrimination, "difficulty": difficulty, **guessing}
 
-    def _grid(self, item: Item) -> Array:
-        """Even steps, which resolve a narrow posterior with fewer nodes than Gauss-Hermite's.
-
-        Its width falls as the root of the number of items, and so does the step.
-        """
-        length = len(item.difficulty) * min(item.difficulty.shape[1], 2)
-        size = self.n_nodes or 1 + 2 * int(30 * max(length / 60, 1) ** 0.5)
-        return jnp.asarray(np.linspace(-_WIDEST_ABILITY, _WIDEST_ABILITY, size))
-
-    def _tabulate(self, params: Params) -> tuple[Array, Array, Array]:
-        """log p(score | θ) ``(d, c, q)``, log p(θ) ``(q,)``, and the grid of θ."""
-        item = self._unpack(params)
-        grid = self._grid(item)
-        table = jax.vmap(items.log_probs, (0, None))(item, grid)
-        return table, jax.nn.log_softmax(-(grid**2) / 2), grid
+    def _grid(self, params: Params) -> Grid:
+        return Grid.of(self._as_items(params), self.n_nodes)
 
     # Using a fit.
 
-    def posterior(self, params: Params, data: Any) -> Ability:
-        """Each person's ability with its uncertainty: a named pair of ``mean`` and ``sd``."""
+    def posterior(self, params: Params, data: DataLike) -> Ability:
+        """Estimate each person's ability, with its uncertainty.
+
+        Args:
+            params: the parameters, such as ``result.params``.
+            data: the answers, ``(n, d)``.
+
+        Returns:
+            A named pair of the posterior ``mean (n,)`` and standard deviation ``sd (n,)``.
+        """
         return _abilities(*read_arguments(self, params, data))
 
-    def predict(self, params: Params, data: Any) -> Array:
-        """Each person's expected ability, ``(n,)``."""
+    def predict(self, params: Params, data: DataLike) -> Array:
+        """Estimate each person's ability.
+
+        Args:
+            params: the parameters, such as ``result.params``.
+            data: the answers, ``(n, d)``.
+
+        Returns:
+            The posterior means, ``(n,)``, also known as EAP scores.
+        """
         return self.posterior(params, data).mean
 
-    def impute(self, params: Params, data: Any) -> Array:
-        """The answers ``(n, d)``, with the expected score for each unanswered item."""
+    def impute(self, params: Params, data: DataLike) -> Array:
+        """Fill in the unanswered items.
+
+        Args:
+            params: the parameters, such as ``result.params``.
+            data: the answers, ``(n, d)``, with NaN where an item was not answered.
+
+        Returns:
+            The answers, ``(n, d)``, with the person's expected score in place of each NaN.
+        """
         return as_given(_impute(*read_arguments(self, params, data)), data, self.columns)
 
     def sample(
-        self, params: Params, key: Any, n: int, *, covariates: Any = None, lengths: Any = None
+        self,
+        params: Params,
+        key: KeyLike,
+        n: int,
+        *,
+        covariates: DataLike = None,
+        lengths: ArrayLike | None = None,
     ) -> Array:
-        """The answers of ``n`` random people, ``(n, d)``."""
+        """Simulate the answers of people with random abilities.
+
+        Args:
+            params: the parameters, such as ``result.params``.
+            key: a seed or a JAX key.
+            n: the number of people.
+            covariates: must be None, since this model takes none.
+            lengths: must be None, since the rows are not sequences.
+
+        Returns:
+            The answers, ``(n, d)``. A graded model that is not bound gives the scores 0, 1, 2, ...
+        """
         refuse_extras(self, covariates=covariates, lengths=lengths)
-        names = ["discrimination", "difficulty"] + ["guessing"] * (self.kind == "3pl")
-        if set(parameters.as_dict(params)) != set(names):
-            raise ValueError(f"params has {', '.join(params)}; expected {', '.join(names)}.")
-        params = as_floats({name: jnp.asarray(value) for name, value in params.items()})
+        params = read_shaped(params, self._shapes(parameters.as_dict(params)))
         return _sample(for_device(self), params, read_key(key), whole_number("n", n))
 
+    def _shapes(self, params: Params) -> dict[str, tuple[int, ...]]:
+        """Return the shapes that ``params`` should have, where there is no data to set them."""
+        if self.levels is None:
+            shape = np.shape(params.get("difficulty", params.get("discrimination", ())))
+        else:
+            shape = self.levels[:, 1:].shape
+        d = shape[0] if shape else 1
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(self.constraints, (d,))
+        if self.kind == "graded":
+            shapes["difficulty"] = (d, shape[1] if len(shape) > 1 else 1)
+        return shapes
+
     def _scores(self, d: int, c: int) -> Array:
-        """What each rank of each item stands for, ``(d, c)``."""
+        """Return the score that each rank of each item stands for, ``(d, c)``."""
         ranks = jnp.zeros((d, 1)) + jnp.arange(c)
         return ranks if self.levels is None else jnp.nan_to_num(self.levels)
 
-    # Hooks.
+    # Hooks that the engine calls.
 
-    def summarize(self, data: Any) -> Answers:
+    def summarize(self, data: DataLike) -> Answers:
         table, rows = read_table(self, data, self.columns)
         return Answers.of(table, rows.weights, binary=self.kind != "graded")
 
@@ -230,7 +301,7 @@ class IRT(Model):
         sizes = tuple(np.count_nonzero(~np.isnan(np.asarray(levels)), axis=1).tolist())
         return bound.replace(sizes=sizes, unchosen=summary.lacking(sizes))
 
-    def prepare(self, data: Any) -> Rows:
+    def prepare(self, data: DataLike) -> Rows:
         if isinstance(data, Rows):
             return data
         table, rows = read_table(self, data, self.columns)
@@ -247,27 +318,32 @@ class IRT(Model):
         if self.kind != "graded":
             return super().n_parameters(params, fixed)
         free = {name: ~parameters.is_fixed(fixed, name, value) for name, value in params.items()}
-        exists = self._unpack(params).exists
+        exists = self._as_items(params).exists
         # An item with a single score has no threshold, so its discrimination does nothing.
         slopes = free["discrimination"] & exists.any(axis=1)
         return slopes.sum() + (free["difficulty"] & exists).sum()
 
     def flaws(self, params: Params, data: Rows, fixed: Fixed) -> dict[Flaw, Array]:
         free = {name: ~parameters.is_fixed(fixed, name, value) for name, value in params.items()}
+        exists = self._as_items(params).exists
+        has_free_threshold = (free["difficulty"].reshape(exists.shape) & exists).any(axis=1)
+
+        # An item with only one answer has no finite difficulty. A graded one has no threshold at
+        # all, and then its discrimination is undetermined. Neither matters if the user fixed it.
         values = jnp.where(data.weights[:, None] > 0, data.values, jnp.nan)
         unanimous = jnp.nanmin(values, axis=0) == jnp.nanmax(values, axis=0)
-        exists = self._unpack(params).exists
-        movable = (free["difficulty"].reshape(exists.shape) & exists).any(axis=1)
-        loose = unanimous & jnp.where(exists.any(axis=1), movable, free["discrimination"])
-        # A float, since the number of patterns of a long test overflows an integer.
-        patterns = jnp.prod(1.0 + exists.sum(axis=1))
-        where = ", ".join(self.unanimous) or "an item"
+        is_estimated = jnp.where(exists.any(axis=1), has_free_threshold, free["discrimination"])
+        names = ", ".join(self.unanimous) or "an item"
         effect = "it has no threshold" if self.kind == "graded" else "its difficulty has run away"
-        cause = f"everyone gave the same answer in {where}, so {effect}"
+        cause = f"everyone gave the same answer in {names}, so {effect}"
+
+        steep = jnp.abs(params["discrimination"]) > _MAX_DISCRIMINATION
+        # The number of answer patterns is a float, since an integer would overflow in a long test.
+        n_patterns = jnp.prod(1.0 + exists.sum(axis=1))
         flaws = {
-            Flaw(cause, _CURE, fatal=False): loose.any(),
-            STEEP: (free["discrimination"] & (jnp.abs(params["discrimination"]) > _STEEPEST)).any(),
-            TOO_FEW_ITEMS: self.n_parameters(params, fixed) > patterns - 1,
+            Flaw(cause, _CURE, fatal=False): (unanimous & is_estimated).any(),
+            STEEP: (free["discrimination"] & steep).any(),
+            TOO_FEW_ITEMS: self.n_parameters(params, fixed) > n_patterns - 1,
         }
         if self.unchosen:
             cause = (
@@ -275,63 +351,36 @@ class IRT(Model):
                 "threshold has run away or met its neighbour"
             )
             cure = 'Fit a new em.IRT("graded"), which takes its scores from this data'
-            flaws[Flaw(cause, cure, fatal=False)] = movable.any()
+            flaws[Flaw(cause, cure, fatal=False)] = has_free_threshold.any()
         return flaws
 
-    def canonical(self, params: Params, data: Any) -> Params:
-        # Reversing the ability changes nothing, so let it be the one that most items reward.
+    def canonical(self, params: Params, data: DataLike) -> Params:
+        # Negating every ability and both parameters leaves the likelihood as it is. Choose the
+        # direction in which the discriminations add up to a positive number.
         sign = jnp.where(params["discrimination"].sum() < 0, -1, 1)
         return params | {name: sign * params[name] for name in ("discrimination", "difficulty")}
 
 
-def _indicators(rows: Rows, c: int) -> Array:
-    """Whether each person has each score on each item, ``(d c, n)``; all zero if unanswered."""
-    matches = rows.values.T[:, None] == jnp.arange(c)[:, None]
-    return matches.reshape(-1, len(rows.values)).astype(rows.weights.dtype)
-
-
-def _infer(table: Array, log_prior: Array, indicators: Array) -> tuple[Array, Array]:
-    """The posterior over the grid ``(q, n)``, and each person's log-likelihood."""
-    # An impossible score must not turn into 0 × inf for those who do not have it.
-    table = jnp.maximum(table, -1e30).reshape(len(indicators), -1)
-    logits = log_prior[:, None] + numerics.matmul(table.T, indicators)
-    posterior, log_total = numerics.softmax(logits)
-    return posterior, jnp.where(log_total < -1e29, -jnp.inf, log_total)
-
-
 @jax.jit
 def _abilities(model: IRT, params: Params, rows: Rows) -> Ability:
-    table, log_prior, grid = model._tabulate(params)
-
-    def over(rows: Rows) -> Array:
-        posterior, _ = _infer(table, log_prior, _indicators(rows, table.shape[1]))
-        mean = numerics.matmul(grid, posterior)
-        return jnp.stack([mean, jnp.sqrt((posterior * (grid[:, None] - mean) ** 2).sum(0))], 1)
-
-    size = chunk_rows(len(grid))
-    return Ability(*map_over_chunks(over, rows, size).T)
+    return model._grid(params).abilities(rows)
 
 
 @jax.jit
 def _impute(model: IRT, params: Params, rows: Rows) -> Array:
-    table, log_prior, grid = model._tabulate(params)
-    d, c, _ = table.shape
-    scores = model._scores(d, c)
-    expected = numerics.einsum("dc,dcq->qd", scores, jnp.exp(table))
-
-    def over(rows: Rows) -> Array:
-        indicators = _indicators(rows, c)
-        guess = numerics.matmul(_infer(table, log_prior, indicators)[0].T, expected)
-        given = numerics.einsum("dc,dcn->nd", scores, indicators.reshape(d, c, -1))
-        return jnp.where(jnp.isnan(rows.values), guess, given)
-
-    return map_over_chunks(over, rows, chunk_rows(len(grid)))
+    grid = model._grid(params)
+    d, c, _ = grid.log_probs.shape
+    return grid.impute(rows, model._scores(d, c))
 
 
 @jax.jit(static_argnames="n")
 def _sample(model: IRT, params: Params, key: Key, n: int) -> Array:
-    item, (ability_key, answer_key) = model._unpack(params), jax.random.split(key)
-    table = jax.vmap(items.log_probs, (0, None))(item, jax.random.normal(ability_key, (n,)))
-    exists = jnp.pad(item.exists, ((0, 0), (1, 0)), constant_values=True)
-    ranks = jax.random.categorical(answer_key, jnp.where(exists[..., None], table, -jnp.inf), 1)
-    return jnp.take_along_axis(model._scores(*exists.shape), ranks, axis=1).T
+    ability_key, answer_key = jax.random.split(key)
+    abilities = jax.random.normal(ability_key, (n,))
+    item = model._as_items(params)
+    log_probs = jax.vmap(items.log_probs, (0, None))(item, abilities)
+    # Every item has its lowest score, and one more for each threshold.
+    has_score = jnp.pad(item.exists, ((0, 0), (1, 0)), constant_values=True)
+    log_probs = jnp.where(has_score[..., None], log_probs, -jnp.inf)
+    ranks = jax.random.categorical(answer_key, log_probs, axis=1)
+    return jnp.take_along_axis(model._scores(*has_score.shape), ranks, axis=1).T

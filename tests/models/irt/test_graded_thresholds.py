@@ -26,8 +26,8 @@ def test_thresholds_that_do_not_exist_are_nan(result):
     assert result.n_parameters == 5 + EXISTS.sum()
 
 
-def test_a_number_in_their_place_changes_nothing(result):
-    """Results of earlier versions hold ordinary numbers there, and their models have no sizes."""
+def test_a_number_in_place_of_a_missing_threshold_changes_nothing(result):
+    """Results of earlier versions have numbers in place of NaN, and models without sizes."""
     model, params = result.model.replace(sizes=()), result.params
     earlier = params | {"difficulty": np.where(EXISTS, params["difficulty"], 4.2)}
     for given in (params, earlier):
@@ -47,7 +47,7 @@ def test_a_fit_goes_on_from_its_result(result):
         np.testing.assert_allclose(params["difficulty"], result.params["difficulty"], atol=0.02)
 
 
-def test_the_other_thresholds_have_errors_that_the_bootstrap_confirms(result):
+def test_standard_errors_of_existing_thresholds_match_the_bootstrap(result):
     arguments = result.model, result.params, SCORES
     assert em.diagnose(*arguments).kind == "maximum"
     errors, refits = em.standard_errors(*arguments), em.bootstrap(*arguments, n=100)

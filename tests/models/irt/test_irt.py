@@ -1,3 +1,5 @@
+"""Item response models, against reference fits and a likelihood that is written out in NumPy."""
+
 import jax
 import numpy as np
 import pytest
@@ -19,7 +21,7 @@ TRUTHS = {
 
 
 def joint(params, ranks, exists=True):
-    """p(answers, node), (n, nodes), written out in NumPy."""
+    """Return p(answers, ability) at each Gauss–Hermite node, with shape (n, nodes)."""
     a, b = np.asarray(params["discrimination"]), np.asarray(params["difficulty"]).reshape(5, -1)
     floor = np.asarray(params.get("guessing", np.zeros(5)))[:, None]
     passes = exists * (floor + (1 - floor) * expit(a[:, None] * (NODES[:, None, None] - b)))
@@ -28,7 +30,7 @@ def joint(params, ranks, exists=True):
     return np.where(np.isnan(ranks), 1, chosen).prod(axis=2).T * WEIGHTS
 
 
-def test_lsat6(x64):
+def test_lsat6_matches_the_reference_with_its_abilities_and_imputed_answers(x64):
     assert_matches(result := em.fit(em.IRT(), LSAT, tol=1e-9), "lsat6")
     assert result.n_parameters == 10
 
@@ -44,9 +46,12 @@ def test_lsat6(x64):
     np.testing.assert_allclose(filled, [1, 0, right, 1, 0], atol=1e-6)
 
 
-def test_lsat6_in_float32_and_runaway_items():
+def test_lsat6_matches_the_reference_in_float32():
     expected = REFERENCE["lsat6"]["log_likelihood"]
     assert em.fit(em.IRT(), LSAT).log_likelihood == pytest.approx(expected, abs=0.05)
+
+
+def test_items_that_run_away_are_reported():
     with pytest.warns(em.ConvergenceWarning, match="discrimination has run away"):
         em.fit(em.IRT(), LSAT[:, [0, 1, 2, 2, 4]])
     with pytest.warns(em.ConvergenceWarning, match="same answer in column 1"):
@@ -63,7 +68,8 @@ def test_the_fit_is_a_maximum_of_the_true_likelihood(x64, kind):
     scores = 1 + 2 * ranks if kind == "graded" else ranks
     fixed = {"difficulty": truth["difficulty"].copy()}
     fixed["difficulty"].flat[1:] = np.nan
-    result = em.fit(model, scores, fixed=fixed, restarts=1, tol=1e-7)
+    start = {name: 0.8 * value for name, value in truth.items()}
+    result = em.fit(model, scores, init=start, fixed=fixed, tol=1e-7)
 
     def log_likelihood(params):
         return np.log(joint(params, ranks, exists).sum(axis=1)).sum()
@@ -103,6 +109,21 @@ def test_a_guessing_floor_comes_back_from_nearly_zero():
 def test_bad_answers_are_named(kind, data, message):
     with pytest.raises(em.DataError, match=message):
         em.fit(em.IRT(kind), data)
+
+
+@pytest.mark.parametrize(
+    ("kind", "params", "message"),
+    [
+        ("3pl", TRUTHS["1pl"], "params lacks guessing"),
+        ("2pl", {"difficulty": SLOPES}, "params lacks discrimination"),
+        ("2pl", TRUTHS["3pl"], "no parameter 'guessing'"),
+        ("2pl", TRUTHS["graded"], r"difficulty.* has shape \(5, 2\); expected \(5,\)"),
+        ("graded", TRUTHS["graded"] | {"discrimination": [1, 2]}, r"expected \(5,\)"),
+    ],
+)
+def test_sample_names_a_wrong_parameter(kind, params, message):
+    with pytest.raises(ValueError, match=message):
+        em.IRT(kind).sample(params, 0, 10)
 
 
 def test_a_graded_model_refuses_scores_that_it_has_not_seen():

@@ -1,0 +1,130 @@
+"""The posterior of each person's ability on a grid: the E-step, and what a fit is used for.
+
+Shapes use ``n`` people, ``d`` items, ``c`` scores and ``q`` abilities. Prepared rows hold each
+answer as its rank among its item's scores, or NaN if the item was not answered.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from emjax.core import numerics
+from emjax.core.data.containers import Rows
+from emjax.core.numerics.chunks import chunk_rows, map_over_chunks, sum_over_chunks
+from emjax.core.types import Array, Scalar
+from emjax.models.irt.items import Item, log_probs
+
+# The grid spans ± this. The standard normal prior has a mass of 2e-9 outside it.
+_MAX_ABILITY = 6.0
+# The default grid has this many steps on each side of zero, for a test of up to this many items
+# that are right or wrong. A step is then no wider than a typical posterior.
+_STEPS_EACH_SIDE = 30
+_SHORT_TEST = 60
+# A finite log probability for an impossible score. With -inf, the matrix product would compute
+# 0 × inf for each person who has another score.
+_LOG_IMPOSSIBLE = -1e30
+
+
+class Ability(NamedTuple):
+    """The posterior ``mean (n,)`` and standard deviation ``sd (n,)`` of each person's ability."""
+
+    mean: Array
+    sd: Array
+
+
+def ability_nodes(items: Item, n_nodes: int | None) -> Array:
+    """Return the abilities ``(q,)`` that the likelihood is summed over.
+
+    They are evenly spaced, which resolves a narrow posterior with fewer nodes than Gauss–Hermite
+    quadrature needs. A posterior narrows as the square root of the number of items, so by default
+    the spacing does too. A graded item counts as two items.
+    """
+    n_items, n_thresholds = items.difficulty.shape
+    test_length = n_items * min(n_thresholds, 2)
+    steps = int(_STEPS_EACH_SIDE * max(test_length / _SHORT_TEST, 1) ** 0.5)
+    return jnp.asarray(np.linspace(-_MAX_ABILITY, _MAX_ABILITY, n_nodes or 1 + 2 * steps))
+
+
+def score_indicators(rows: Rows, c: int) -> Array:
+    """Return whether each person has each score on each item, as zeros and ones ``(d c, n)``.
+
+    An unanswered item has zeros for all of its scores.
+    """
+    matches = rows.values.T[:, None] == jnp.arange(c)[:, None]
+    return matches.reshape(-1, len(rows.values)).astype(rows.weights.dtype)
+
+
+class Grid(NamedTuple):
+    """The model tabulated on a grid of abilities θ.
+
+    Attributes:
+        nodes: ``(q,)``, the abilities.
+        log_prior: ``(q,)``, log p(θ), normalised over the grid.
+        log_probs: ``(d, c, q)``, log p(score | θ) for each item.
+    """
+
+    nodes: Array
+    log_prior: Array
+    log_probs: Array
+
+    @classmethod
+    def of(cls, items: Item, n_nodes: int | None) -> "Grid":
+        """Tabulate ``items`` at ``n_nodes`` abilities, or at the default number."""
+        nodes = ability_nodes(items, n_nodes)
+        table = jax.vmap(log_probs, (0, None))(items, nodes)
+        return cls(nodes, jax.nn.log_softmax(-(nodes**2) / 2), table)
+
+    def posterior(self, indicators: Array) -> tuple[Array, Array]:
+        """Return p(θ | answers) ``(q, n)`` and log p(answers) ``(n,)``, from `score_indicators`."""
+        table = jnp.maximum(self.log_probs, _LOG_IMPOSSIBLE).reshape(len(indicators), -1)
+        log_joint = self.log_prior[:, None] + numerics.matmul(table.T, indicators)
+        posterior, log_marginal = numerics.softmax(log_joint)
+        impossible = log_marginal < _LOG_IMPOSSIBLE / 10
+        return posterior, jnp.where(impossible, -jnp.inf, log_marginal)
+
+    def expected_counts(self, rows: Rows) -> tuple[Array, Scalar]:
+        """Return the E-step's statistics and the log-likelihood.
+
+        The statistics ``(d, c, q)`` are the expected number of people at each ability who have each
+        score on each item.
+        """
+        d, c, q = self.log_probs.shape
+
+        def of_chunk(rows: Rows) -> tuple[Array, Scalar]:
+            indicators = score_indicators(rows, c)
+            posterior, log_marginal = self.posterior(indicators)
+            counts = numerics.einsum("fn,qn->fq", indicators, posterior * rows.weights)
+            return counts.reshape(d, c, q), numerics.weigh(rows.weights, log_marginal).sum()
+
+        return sum_over_chunks(of_chunk, rows, chunk_rows(q))
+
+    def abilities(self, rows: Rows) -> Ability:
+        """Return the posterior mean and standard deviation of each person's ability."""
+        _, c, q = self.log_probs.shape
+
+        def of_chunk(rows: Rows) -> Array:
+            posterior, _ = self.posterior(score_indicators(rows, c))
+            mean = numerics.matmul(self.nodes, posterior)
+            variance = (posterior * (self.nodes[:, None] - mean) ** 2).sum(axis=0)
+            return jnp.stack([mean, jnp.sqrt(variance)], axis=1)
+
+        return Ability(*map_over_chunks(of_chunk, rows, chunk_rows(q)).T)
+
+    def impute(self, rows: Rows, scores: Array) -> Array:
+        """Return the answers ``(n, d)`` as scores, with the expected score where there is none.
+
+        ``scores (d, c)`` holds the score that each rank of each item stands for.
+        """
+        d, c, q = self.log_probs.shape
+        expected_by_ability = numerics.einsum("dc,dcq->qd", scores, jnp.exp(self.log_probs))
+
+        def of_chunk(rows: Rows) -> Array:
+            indicators = score_indicators(rows, c)
+            posterior, _ = self.posterior(indicators)
+            expected = numerics.matmul(posterior.T, expected_by_ability)
+            answered = numerics.einsum("dc,dcn->nd", scores, indicators.reshape(d, c, -1))
+            return jnp.where(jnp.isnan(rows.values), expected, answered)
+
+        return map_over_chunks(of_chunk, rows, chunk_rows(q))
