@@ -142,6 +142,7 @@ def test_censoring_40_sigma_out_has_exact_values_and_gradients(precision):
     np.testing.assert_allclose(model.impute(STANDARD, y), [-hazard, 0.5, hazard, hazard], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_truncation_40_sigma_out_is_sampled_and_fitted(precision):
     model, truth = em.TruncatedRegression(lower=40), stats.truncnorm(40, np.inf)
     y = np.asarray(model.sample(STANDARD, 0, 1000), float)

@@ -47,6 +47,7 @@ def test_a_fit_goes_on_from_its_result(result):
         np.testing.assert_allclose(params["difficulty"], result.params["difficulty"], atol=0.02)
 
 
+@pytest.mark.slow
 def test_standard_errors_of_existing_thresholds_match_the_bootstrap(result):
     arguments = result.model, result.params, SCORES
     assert em.diagnose(*arguments).kind == "maximum"
@@ -56,6 +57,7 @@ def test_standard_errors_of_existing_thresholds_match_the_bootstrap(result):
         np.testing.assert_allclose(errors[name], np.std(np.asarray(values), axis=0), rtol=0.35)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_fit_is_finite(result):
     def log_likelihood(weights):
         return em.solve(result.model, em.Data(SCORES, weights=weights)).log_likelihood
