@@ -1,6 +1,6 @@
-"""k-means."""
+"""k-means, as EM with hard assignments."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +11,23 @@ from emjax.core.data.containers import Rows
 from emjax.core.errors import Flaw, whole_number
 from emjax.core.model import Model, read_arguments
 from emjax.core.numerics.chunks import chunk_rows, map_over_chunks, sum_over_chunks
-from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
+from emjax.core.types import Array, DataLike, Fixed, Key, Params, Scalar, Stats
 from emjax.families.gaussian.family import Gaussian
-from emjax.models.common.components import EMPTY
+from emjax.models.common.components import EMPTY, Temperature
 from emjax.models.mixture import Mixture
 from emjax.models.starts.partition import partition_in_own_units, subsample
 from emjax.models.starts.recipes import NAMED, choose_recipe
 
 
 class Clusters(NamedTuple):
-    """The rows nearest to each of ``centres (k, d)``.
+    """What the E-step hands to the M-step: sums over the rows nearest to each centre.
 
     Attributes:
-        centres: what the rows were assigned by.
-        counts: ``(k, d)``, their observed cells.
-        offsets: ``(k, d)``, the sums of their differences from the centre.
-        inertia: the sum of the squares of all those differences.
+        centres: ``(k, d)``, the centres to which the rows were assigned.
+        counts: ``(k, d)``, the number of observed cells in each cluster and column.
+        offsets: ``(k, d)``, the sum of those cells' differences from their centre. Summing
+            differences instead of values keeps the digits of data far from the origin.
+        inertia: the sum of the squares of all the differences.
     """
 
     centres: Array
@@ -48,99 +49,146 @@ class KMeans(Model):
     which ranks fits as the inertia does, and whose gains do not depend on the data's unit.
 
     Args:
-        n_clusters: k.
+        n_clusters: k, the number of clusters.
+
+    Example:
+        >>> import emjax as em
+        >>> result = em.fit(em.KMeans(2), em.datasets.load("faithful"))
+        >>> print(result.params["mean"].round())
+        [[ 2. 55.]
+         [ 4. 80.]]
+
+    References:
+        Lloyd (1982). Least squares quantization in PCM. IEEE Transactions on Information Theory.
     """
 
     strategies = tuple(NAMED)
 
     def __init__(self, n_clusters: int) -> None:
         self.n_clusters = whole_number("n_clusters", n_clusters)
-        # Data is valid for k-means just when it is for this mixture, which therefore reads it.
+        # k-means accepts the same data as this mixture, so the mixture validates the data for it.
         self.reader = Mixture(Gaussian("spherical"), self.n_clusters)
 
-    # The steps.
+    # The E-step, Q and the M-step.
+
+    def e_step(
+        self, params: Params, data: DataLike, *, temperature: Temperature = None
+    ) -> tuple[Clusters, Scalar]:
+        """Assign each row to its nearest centre. ``temperature`` has no effect on that."""
+        rows = self.prepare(data)
+        centres, k = params["mean"], self.n_clusters
+
+        def of_chunk(rows: Rows) -> tuple[Array, Array, Scalar, Scalar]:
+            nearest, observed = _nearest(centres, rows), _observed(rows)
+            members = rows.weights * (nearest == jnp.arange(k)[:, None])
+            offsets = jnp.where(observed, rows.values - centres[nearest], 0)
+            counts = numerics.matmul(members, observed.astype(members.dtype))
+            inertia = (rows.weights * (offsets**2).sum(axis=1)).sum()
+            n_rows = (rows.weights * observed.any(axis=1)).sum()
+            return counts, numerics.matmul(members, offsets), inertia, n_rows
+
+        counts, offsets, inertia, n = sum_over_chunks(of_chunk, rows, chunk_rows(centres.size))
+        clusters = Clusters(centres, counts, offsets, inertia)
+        log_variance = jnp.log(_variance(clusters))
+        log_density = -counts.sum() / 2 * (numerics.LOG_2PI + log_variance + 1)
+        return clusters, log_density - n * float(np.log(k))
+
+    def q(self, params: Params, stats: Clusters, data: DataLike) -> Scalar:
+        # The fall in inertia from moving the centres to the new means, over twice the variance.
+        shift = params["mean"] - stats.centres
+        return (shift * (stats.offsets - stats.counts * shift / 2)).sum() / _variance(stats)
+
+    def m_step(
+        self, params: Params, stats: Clusters, data: DataLike, *, fixed: Fixed | None = None
+    ) -> Params:
+        # The mean of each cluster's rows. An empty cluster keeps its centre.
+        mean = stats.centres + numerics.divide(stats.offsets, stats.counts)
+        return parameters.impose({"mean": mean}, fixed, self.constraints)
+
+    # Starts.
 
     def init(
         self,
         key: Key,
-        data: Any,
+        data: DataLike,
         *,
         strategy: str | None = None,
         given: Fixed | None = None,
         restart: Array | None = None,
     ) -> Params:
-        k, (sample_key, partition_key) = self.n_clusters, jax.random.split(key)
+        k = self.n_clusters
+        sample_key, partition_key = jax.random.split(key)
         _, rows = subsample(sample_key, self.prepare(data), k)
-        recipe, known = choose_recipe(key, strategy, restart), (given or {}).get("mean")
+        recipe = choose_recipe(key, strategy, restart)
+        known = (given or {}).get("mean")
         cluster = partition_in_own_units(partition_key, rows, k, recipe, known)
         members = rows.weights * (cluster == jnp.arange(k)[:, None])
         observed = _observed(rows)
         counts = numerics.matmul(members, observed.astype(members.dtype))
         sums = numerics.matmul(members, jnp.where(observed, rows.values, 0))
+        # A cluster that has no observed cell in a column starts at the column's overall mean.
         overall = numerics.divide(sums.sum(axis=0), counts.sum(axis=0))
         return {"mean": numerics.divide(sums, counts, overall)}
 
-    def e_step(
-        self, params: Params, data: Any, *, temperature: Any = None
-    ) -> tuple[Clusters, Scalar]:
-        """Assign the rows. A ``temperature`` leaves a certain assignment as it is."""
-        rows, centres, k = self.prepare(data), params["mean"], self.n_clusters
-
-        def over(rows: Rows) -> tuple[Array, Array, Scalar, Scalar]:
-            nearest, observed = _nearest(centres, rows), _observed(rows)
-            members = rows.weights * (nearest == jnp.arange(k)[:, None])
-            offsets = jnp.where(observed, rows.values - centres[nearest], 0)
-            return (
-                numerics.matmul(members, observed.astype(members.dtype)),
-                numerics.matmul(members, offsets),
-                (rows.weights * (offsets**2).sum(axis=1)).sum(),
-                (rows.weights * observed.any(axis=1)).sum(),
-            )
-
-        counts, offsets, inertia, n = sum_over_chunks(over, rows, chunk_rows(centres.size))
-        clusters = Clusters(centres, counts, offsets, inertia)
-        log_variance = jnp.log(_variance(clusters))
-        return clusters, -counts.sum() / 2 * (numerics.LOG_2PI + log_variance + 1) - n * float(
-            np.log(k)
-        )
-
-    def q(self, params: Params, stats: Clusters, data: Any) -> Scalar:
-        shift = params["mean"] - stats.centres
-        return (shift * (stats.offsets - stats.counts * shift / 2)).sum() / _variance(stats)
-
-    def m_step(
-        self, params: Params, stats: Clusters, data: Any, *, fixed: Fixed | None = None
-    ) -> Params:
-        mean = stats.centres + numerics.divide(stats.offsets, stats.counts)
-        return parameters.impose({"mean": mean}, fixed, self.constraints)
-
     # Using a fit.
 
-    def predict(self, params: Params, data: Any) -> Array:
-        """Each row's nearest centre, ``(n,)``."""
+    def predict(self, params: Params, data: DataLike) -> Array:
+        """Assign each row to its nearest centre.
+
+        Args:
+            params: the centres, such as ``result.params``.
+            data: ``n`` rows, in any form that `emjax.fit` takes.
+
+        Returns:
+            The labels ``(n,)``.
+        """
         return _predict(*read_arguments(self, params, data)[1:])
 
-    def posterior(self, params: Params, data: Any) -> Array:
-        """The indicators of `predict`, ``(n, k)``."""
+    def posterior(self, params: Params, data: DataLike) -> Array:
+        """Express `predict` as probabilities, in the form that a mixture gives them.
+
+        Args:
+            params: the centres, such as ``result.params``.
+            data: ``n`` rows, in any form that `emjax.fit` takes.
+
+        Returns:
+            ``(n, k)``, with 1 at each row's nearest centre and 0 elsewhere.
+        """
         return jax.nn.one_hot(self.predict(params, data), self.n_clusters)
 
-    def inertia(self, params: Params, data: Any) -> Scalar:
-        """The weighted sum of squared distances from each row to its nearest centre."""
+    def inertia(self, params: Params, data: DataLike) -> Scalar:
+        """Compute the quantity that k-means minimises.
+
+        Args:
+            params: the centres, such as ``result.params``.
+            data: ``n`` rows, in any form that `emjax.fit` takes.
+
+        Returns:
+            The weighted sum of squared distances from each row to its nearest centre.
+        """
         return _inertia(*read_arguments(self, params, data))
 
     # Hooks.
 
-    def summarize(self, data: Any) -> Stats:
+    def summarize(self, data: DataLike) -> Stats:
         return self.reader.summarize(data)
 
     def adapt(self, summary: Stats) -> Self:
         return self.replace(reader=self.reader.adapt(summary))
 
-    def prepare(self, data: Any) -> Rows:
+    def prepare(self, data: DataLike) -> Rows:
         return self.reader.prepare(data)
 
     def permute(self, params: Params, order: Array) -> Params:
-        """The same clusters, with ``order[j]`` in place ``j``."""
+        """Relabel the clusters.
+
+        Args:
+            params: the centres, as an array under ``"mean"``.
+            order: ``(k,)``, a permutation.
+
+        Returns:
+            The parameters with the old cluster ``order[j]`` in place ``j``.
+        """
         return {"mean": params["mean"][order]}
 
     def canonical(self, params: Params, data: Rows) -> Params:
@@ -149,17 +197,19 @@ class KMeans(Model):
         return self.permute(params, jnp.argsort(params["mean"][:, 0]))
 
     def flaws(self, params: Params, data: Rows, fixed: Fixed) -> dict[Flaw, Array]:
-        held = parameters.is_fixed(fixed, "mean", params["mean"]).all(axis=1)
-        return {EMPTY: (~held & (self.e_step(params, data)[0].counts.sum(axis=1) == 0)).any()}
+        is_fixed = parameters.is_fixed(fixed, "mean", params["mean"]).all(axis=1)
+        clusters, _ = self.e_step(params, data)
+        is_empty = clusters.counts.sum(axis=1) == 0
+        return {EMPTY: (is_empty & ~is_fixed).any()}
 
 
 def _observed(rows: Rows) -> Array:
-    """The cells ``(n, d)`` that count."""
+    """Which cells ``(n, d)`` are not missing and lie in a row of positive weight."""
     return ~jnp.isnan(rows.values) & (rows.weights > 0)[:, None]
 
 
 def _nearest(centres: Array, rows: Rows) -> Array:
-    """Each row's cluster ``(n,)``: its label if it has one."""
+    """The index ``(n,)`` of each row's nearest centre. A labelled row keeps its label."""
     # Expanding the square would be faster, and would lose tight clusters far from the origin.
     squares = (rows.values.T - centres[:, :, None]) ** 2
     if rows.missing is not False:
@@ -169,7 +219,7 @@ def _nearest(centres: Array, rows: Rows) -> Array:
 
 
 def _variance(clusters: Clusters) -> Scalar:
-    """The mean square, kept above zero where every row is on its centre."""
+    """The inertia per observed cell, kept above zero in case every row is on its centre."""
     smallest = jnp.finfo(clusters.inertia.dtype).tiny / numerics.epsilon()
     return jnp.maximum(numerics.divide(clusters.inertia, clusters.counts.sum()), smallest)
 

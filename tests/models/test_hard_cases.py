@@ -134,8 +134,8 @@ def test_weights_are_repeated_or_absent_rows(x64):
     @given(st.integers(0, 99))
     def holds(seed):
         weights = np.random.default_rng(seed).multinomial(272, np.full(272, 1 / 272))
-        spoilt = np.where(weights[:, None] == 0, 1e12, FAITHFUL)
-        weighted = em.fit(MODEL, em.Data(spoilt, weights=weights), tol=1e-10)
+        corrupted = np.where(weights[:, None] == 0, 1e12, FAITHFUL)
+        weighted = em.fit(MODEL, em.Data(corrupted, weights=weights), tol=1e-10)
         repeated = em.fit(MODEL, np.repeat(FAITHFUL, weights, axis=0), tol=1e-10)
         np.testing.assert_allclose(weighted.bic, repeated.bic, rtol=1e-10)
         np.testing.assert_allclose(weighted.params["cov"], repeated.params["cov"], rtol=1e-4)
@@ -162,11 +162,15 @@ def test_distant_clusters_keep_their_variances(precision, gap, direction):
 
 def test_a_far_outlier_overflows_nothing():
     x = np.vstack([NOISE[1:], [1e6, 1e6]])
+    single, start = (
+        em.Mixture(em.Gaussian(), 1),
+        {"weights": [1], "mean": [[0, 0]], "cov": [np.eye(2)]},
+    )
     with pytest.warns(em.PrecisionWarning, match="float32.*jax_enable_x64"):
-        result = em.fit(em.Mixture(em.Gaussian(), 1), x, restarts=2)
+        result = em.fit(single, x, init=start)
     assert np.isfinite(result.log_likelihood)
     with jax.enable_x64(True):
-        result = em.fit(em.Mixture(em.Gaussian(), 1), x, restarts=2)
+        result = em.fit(single, x, init=start)
         np.testing.assert_allclose(result.params["cov"][0], np.cov(x.T, bias=True), rtol=1e-12)
     with pytest.warns(em.ConvergenceWarning, match="outlier"):
         assert np.isfinite(em.fit(MODEL, x).log_likelihood)
@@ -214,7 +218,7 @@ def test_a_collapsed_or_empty_start_is_marked_and_loses(precision):
     assert "collapsed: a component is empty" in str(result)
 
 
-def test_a_collapse_on_the_shortcut_is_seeded_anew_without_the_careful_program(monkeypatch):
+def test_a_collapse_on_the_fast_path_is_reseeded_without_the_stable_path(monkeypatch):
     resumed, resume = [], RestartState.resume_on_stable_path
     monkeypatch.setattr(
         RestartState,

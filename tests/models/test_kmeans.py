@@ -1,3 +1,5 @@
+"""k-means, against scikit-learn and on awkward data."""
+
 import numpy as np
 import pytest
 from sklearn import cluster

@@ -1,3 +1,5 @@
+"""Variational Bayes, against exact evidence, enumeration and scikit-learn."""
+
 import itertools
 
 import jax
@@ -12,7 +14,7 @@ from tests.gaussians import clusters
 
 RNG = np.random.default_rng(0)
 POINTS, COUNTS = clusters(40, 2), RNG.poisson([2, 3, 1], (40, 3)).astype(float)
-GAPPY = np.where(RNG.random(COUNTS.shape) < 0.2, np.nan, COUNTS)
+WITH_NAN = np.where(RNG.random(COUNTS.shape) < 0.2, np.nan, COUNTS)
 MEAN, SCALE = np.array([1.0, 0.5]), np.array([[2.0, 0.5], [0.5, 1.0]])
 PRIOR = NormalInverseWishart(MEAN, 0.5, 4.0, SCALE)
 
@@ -51,17 +53,17 @@ def log_beta(concentration):
     return special.gammaln(concentration).sum(axis=-1) - special.gammaln(concentration.sum(-1))
 
 
-def tally_evidence(counts, concentration=0.7):
+def dirichlet_evidence(counts, concentration=0.7):
     prior = np.full(np.shape(counts), concentration)
     return (log_beta(prior + counts) - log_beta(prior)).sum()
 
 
 def label_evidence(x):
     columns = [column[~np.isnan(column)] for column in x.T]
-    return sum(tally_evidence(np.unique(column, return_counts=True)[1]) for column in columns)
+    return sum(dirichlet_evidence(np.unique(column, return_counts=True)[1]) for column in columns)
 
 
-SEEN, TOTAL = (~np.isnan(GAPPY)).sum(axis=0), np.nansum(GAPPY, axis=0)
+SEEN, TOTAL = (~np.isnan(WITH_NAN)).sum(axis=0), np.nansum(WITH_NAN, axis=0)
 EVIDENCE = {
     "full": (em.Gaussian("full", PRIOR), POINTS, normal_evidence(POINTS, MEAN, SCALE)),
     "tied": (em.Gaussian("tied", PRIOR), POINTS, normal_evidence(POINTS, MEAN, SCALE)),
@@ -73,16 +75,16 @@ EVIDENCE = {
     "spherical": (em.Gaussian("spherical", PRIOR), POINTS, spherical_evidence(POINTS)),
     "poisson": (
         em.Poisson(Gamma(2, 3)),
-        GAPPY,
-        gamma_evidence(TOTAL, SEEN) - np.nansum(special.gammaln(GAPPY + 1)),
+        WITH_NAN,
+        gamma_evidence(TOTAL, SEEN) - np.nansum(special.gammaln(WITH_NAN + 1)),
     ),
-    "exponential": (em.Exponential(Gamma(2, 3)), GAPPY + 1, gamma_evidence(SEEN, TOTAL + SEEN)),
-    "bernoulli": (em.Bernoulli(Beta(0.7, 0.7)), GAPPY % 2, label_evidence(GAPPY % 2)),
-    "categorical": (em.Categorical(prior=Dirichlet(0.7)), GAPPY, label_evidence(GAPPY)),
+    "exponential": (em.Exponential(Gamma(2, 3)), WITH_NAN + 1, gamma_evidence(SEEN, TOTAL + SEEN)),
+    "bernoulli": (em.Bernoulli(Beta(0.7, 0.7)), WITH_NAN % 2, label_evidence(WITH_NAN % 2)),
+    "categorical": (em.Categorical(prior=Dirichlet(0.7)), WITH_NAN, label_evidence(WITH_NAN)),
     "multinomial": (
         em.Multinomial(Dirichlet(0.7)),
         COUNTS,
-        tally_evidence(COUNTS.sum(axis=0)) - (log_beta(COUNTS + 1)).sum()
+        dirichlet_evidence(COUNTS.sum(axis=0)) - (log_beta(COUNTS + 1)).sum()
         - np.log((COUNTS.sum(axis=1) + 1) * (COUNTS.sum(axis=1) + 2)).sum(),
     ),
 }  # fmt: skip
@@ -190,4 +192,4 @@ def test_what_is_not_conjugate_is_refused():
     with pytest.raises(ValueError, match="ridge"):
         em.Variational(em.Mixture(em.Gaussian(ridge=0.1), 2))
     with pytest.raises(em.DataError, match="missing cells"):
-        em.fit(em.Variational(em.Mixture(em.Multinomial(), 2)), GAPPY)
+        em.fit(em.Variational(em.Mixture(em.Multinomial(), 2)), WITH_NAN)

@@ -1,4 +1,4 @@
-"""Reading the arguments of models' methods."""
+"""Validates the data and the parameters that a model is given, and matches columns by name."""
 
 import ast
 from collections.abc import Hashable, Sequence
@@ -13,15 +13,16 @@ from emjax.core.data.names import Match, Names, column_names, match_frames, matc
 from emjax.core.data.table import Table
 from emjax.core.errors import DataError
 from emjax.core.model import Model
-from emjax.core.types import Params
+from emjax.core.types import DataLike, Params
 
 
 class NamedModel(Model):
-    """A model that records names of columns in `host_only` attributes whose default is None."""
+    """A model that remembers columns' names, in `host_only` attributes whose default is None."""
 
     def _seal(self) -> Self:
-        # Names that are None are left to the class's default. A model fitted to a frame then has
-        # the same structure on the device as one fitted to an array, and shares its programs.
+        # Drop an attribute that is None, so that the class's default serves. `for_device` sets the
+        # names to None, so a model fitted to a data frame then has the same pytree structure as one
+        # fitted to an array, and the two share their compiled programs.
         for name in self.host_only:
             if hasattr(type(self), name) and vars(self).get(name) is None:
                 vars(self).pop(name, None)
@@ -38,15 +39,15 @@ class CovariateModel(NamedModel):
     host_only: ClassVar[tuple[str, ...]] = ("covariate_names",)
     covariate_names = cast(Any, None)
 
-    def match_covariates(self, data: Any) -> Any:
-        """``data`` with its covariates in the training order."""
+    def match_covariates(self, data: DataLike) -> DataLike:
+        """Reorder the columns of ``data``'s covariates by name, to match the training data."""
         if not isinstance(data, Data) or not self.covariate_names:
             return data
         covariates = match_frames(data.covariates, self.covariate_names, "covariates")
         return data.replace(covariates=covariates)
 
-    def covariate_table(self, data: Any, rows: Data) -> Table | None:
-        """The covariates of ``rows``, which were read from ``data``, with their names."""
+    def covariate_table(self, data: DataLike, rows: Data) -> Table | None:
+        """The covariates of ``rows`` as a table, with the names that they have in ``data``."""
         if rows.covariates is None:
             return None
         names = matched_names(as_data(data).covariates, self.covariate_names)
@@ -54,14 +55,18 @@ class CovariateModel(NamedModel):
         return table if names else table.aligned(self.covariate_names)
 
 
-def refuse_extras(model: Any, **extras: Any) -> None:
-    """Raise a ``DataError`` if any of ``extras``, for which ``model`` has no use, was given."""
+def refuse_extras(model: Model, **extras: object) -> None:
+    """Raise a ``DataError`` if any of ``extras`` is not None: ``model`` has no use for them."""
     if given := [name for name, value in extras.items() if value is not None]:
         raise DataError(f"{type(model).__name__} takes no {' and no '.join(given)}.")
 
 
-def read_table(model: Any, data: Any, columns: tuple[Any, ...] | None) -> tuple[Table, Rows]:
-    """The data of a model that takes only values and weights, in the order of its ``columns``."""
+def read_table(model: Model, data: DataLike, columns: Names | None) -> tuple[Table, Rows]:
+    """Validate the data of a model that takes only values and weights.
+
+    Returns:
+        The values as a table in the order of the training ``columns``, and the weights as rows.
+    """
     data = as_data(data)
     refuse_extras(model, covariates=data.covariates)
     table = Table.read(data.values).aligned(columns)
@@ -71,7 +76,10 @@ def read_table(model: Any, data: Any, columns: tuple[Any, ...] | None) -> tuple[
 def read_shaped(
     params: Params, shapes: dict[str, tuple[int, ...]], needed: tuple[str, ...] | None = None
 ) -> Params:
-    """``params`` as arrays of the given ``shapes``. All must be there, or just those ``needed``."""
+    """Validate a user's ``params``, and return them as arrays of the given ``shapes``.
+
+    The names in ``needed`` must be present; by default, all the names in ``shapes``.
+    """
     dtype = numerics.float_dtype()
     like = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()}
     values = parameters.read_values("params", params, like, None)
@@ -81,31 +89,36 @@ def read_shaped(
 
 
 def in_order(table: Table, trained: tuple[str, ...] | None) -> Table:
-    """`Table.aligned` for a model that records its columns as `Table.describe` words them."""
+    """Put ``table``'s columns in the training order.
+
+    ``trained`` holds the training columns as `Table.describe` words them, such as "column 'age'".
+    """
     return table.aligned(described_names(trained, table.names))
 
 
 def described_names(descriptions: tuple[str, ...] | None, given: Names | None) -> Names | None:
-    """The names that `Table.describe` worded as ``descriptions``; None if the table had none.
+    """Recover the columns' names from `Table.describe`'s text; None if the table had no names.
 
-    A name that is not text is recognised by looking for it among the ``given`` names.
+    A name that is not a string, such as a date, is found by its ``repr`` among the ``given`` names.
     """
     if descriptions is None:
         return None
     known = {repr(name): name for name in given or ()}
     texts = [description.removeprefix("column ") for description in descriptions]
-    # The columns of an array are described by their positions, just as numbered columns are.
+    # Descriptions 0, 1, 2, ... come from an array or from a frame with numbered columns. Treat them
+    # as names only if the given data has those same names.
     if texts == list(map(str, range(len(texts)))) and known.keys() != set(texts):
         return None
     return tuple(known[text] if text in known else _literal(text) for text in texts)
 
 
 def as_given(
-    values: Any, given: Any, trained: Names | None, used: Sequence[int] | None = None
+    values: DataLike, given: DataLike, trained: Names | None, used: Sequence[int] | None = None
 ) -> Any:
-    """``values (..., d)`` from the training order of columns into that of the ``given`` data.
+    """Reorder the columns of ``values (..., d)`` from the ``trained`` order to that of ``given``.
 
-    ``used`` is as in `Match.of`; ``values`` then holds just those columns.
+    ``used`` holds the positions among the training columns that the model reads, if it ignores the
+    others. ``values`` then holds just those columns.
     """
     names = column_names(as_data(given).values)
     if not names or not trained:
@@ -116,12 +129,13 @@ def as_given(
     return values if positions == sorted(positions) else values[..., np.argsort(positions)]
 
 
-def as_described(values: Any, given: Any, trained: tuple[str, ...] | None) -> Any:
-    """`as_given` for a model that records its columns as `Table.describe` words them."""
+def as_described(values: DataLike, given: DataLike, trained: tuple[str, ...] | None) -> Any:
+    """Apply `as_given`, where ``trained`` holds `Table.describe`'s text in place of names."""
     return as_given(values, given, described_names(trained, column_names(as_data(given).values)))
 
 
 def _literal(text: str) -> Hashable:
+    """The Python value that ``text`` spells, or the text itself if it spells none."""
     try:
         return ast.literal_eval(text)
     except (ValueError, SyntaxError):

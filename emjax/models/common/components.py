@@ -1,7 +1,11 @@
-"""What models that choose between components of one family have in common."""
+"""The base class of mixtures and hidden Markov models, whose components share one family.
+
+Each of those models writes its own E-step, Q and M-step. This file holds the rest: the names of
+the parameters, input validation, sampling, and the checks and the ordering of a finished fit.
+"""
 
 import contextlib
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +19,7 @@ from emjax.core.data.table import Table
 from emjax.core.errors import DataError, Flaw, whole_number
 from emjax.core.family import Family
 from emjax.core.model import as_floats, read_params
-from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
+from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, Params, Scalar, Stats
 from emjax.families.common.exponential_family import NO_MODE
 from emjax.families.product import Product
 from emjax.models.common import probabilities
@@ -24,38 +28,47 @@ from emjax.models.common.data_summary import DataSummary
 from emjax.models.starts.recipes import NAMED
 from emjax.models.starts.spectral import check_spectral
 
+#: The temperature of an E-step: None for the ordinary posterior, and 0 for hard assignments.
+Temperature: TypeAlias = Scalar | float | None
+
 _PREFIX = "component."
 
+# A component that expects fewer rows than this is empty. The limit is far below one row, because
+# a component may rightly hold a single row or part of one.
+_EMPTY_COUNT = 1e-2
+
+# Data with this few rows and this many columns was almost certainly meant to be transposed.
+_FEW_ROWS, _MANY_COLUMNS = 10, 100
+
 EMPTY = Flaw("a component is empty", "Use fewer components, or other starts")
-
-
-class MixtureStats(NamedTuple):
-    """Each component's expected number of rows ``(k,)``, and the family's statistics."""
-
-    counts: Array
-    family: Stats
 
 
 class ComponentModel(CovariateModel):
     """A model whose rows each come from one of ``n_components`` members of ``family``.
 
-    Its own parameters are probabilities. Its statistics are a named tuple of the expected counts
-    for each of those, in order, and then the family's statistics as ``family``.
+    The parameters are the model's own probabilities, such as ``weights``, and the family's. The
+    statistics are a named tuple: the expected counts for each name in `own`, in that order, and
+    then the family's statistics as ``family``.
 
     Attributes:
         own: the names of the model's own parameters. A parameter of the family that has one of
             these names takes the prefix ``"component."``.
-        prior: on the model's own parameters.
+        can_nest: true if the model may be the family of another model.
+        prior: the prior on the model's own parameters, or None.
         columns: the names of the training data's columns, once bound to a data frame.
     """
 
     own: ClassVar[tuple[str, ...]]
+    can_nest: ClassVar[bool] = True
     host_only = ("columns", "covariate_names")
     strategies = (*NAMED, "spectral")
     independent_rows = True
 
-    def __init__(self, family: Family, n_components: int, prior: Any = None) -> None:
-        if not isinstance(family, Family):
+    def __init__(
+        self, family: Family, n_components: int, prior: probabilities.Prior | None = None
+    ) -> None:
+        refuses_to_nest = isinstance(family, ComponentModel) and not family.can_nest
+        if not isinstance(family, Family) or refuses_to_nest:
             raise TypeError(f"family must be an em.Family such as em.Gaussian(), not {family!r}.")
         self.family = family
         self.n_components = n_components
@@ -78,8 +91,10 @@ class ComponentModel(CovariateModel):
     def partial_m_step(self) -> tuple[str, ...]:
         return tuple(self.from_family(dict.fromkeys(self.family.partial_m_step)))
 
+    # The names of the parameters.
+
     def of_family(self, params: Params) -> Params:
-        """The family's part of some parameters, under the family's names."""
+        """Select the family's parameters from ``params``, under the family's own names."""
         return {
             name.removeprefix(_PREFIX) if self._is_taken(name) else name: value
             for name, value in params.items()
@@ -87,49 +102,39 @@ class ComponentModel(CovariateModel):
         }
 
     def from_family(self, params: Params) -> Params:
-        """The family's parameters under the model's names."""
-        return {_PREFIX * self._is_taken(name) + name: value for name, value in params.items()}
+        """Rename the family's ``params`` to the names that they have in this model."""
+        return {
+            _PREFIX + name if self._is_taken(name) else name: value
+            for name, value in params.items()
+        }
 
     def _is_taken(self, name: str) -> bool:
+        """Whether ``name``, without its prefixes, is one of the model's own parameters."""
         return name.replace(_PREFIX, "") in self.own
 
-    # Q and the M-step.
-
-    def q(self, params: Params, stats: Any, data: Any) -> Scalar:
-        total = self.family.expected_log_prob(self.of_family(params), stats.family, self.rows(data))
-        for name, counts in zip(self.own, stats, strict=False):
-            total += numerics.weigh(counts, numerics.safe_log(params[name])).sum()
-        return total
-
-    def m_step(
-        self, params: Params, stats: Any, data: Any, *, fixed: Fixed | None = None
-    ) -> Params:
-        fixed = fixed or {}
-        own = {
-            name: probabilities.maximize(counts, params[name], self.prior, fixed.get(name))
-            for name, counts in zip(self.own, stats, strict=False)
-        }
-        family = self.family.maximize(
-            self.of_family(params), stats.family, self.rows(data), self.of_family(fixed)
-        )
-        return own | self.from_family(family)
+    # The prior.
 
     def log_prior(self, params: Params) -> Scalar:
         own = sum(probabilities.log_prior(params[name], self.prior) for name in self.own)
         return own + self.family.total_log_prior(self.of_family(params))
 
-    # The data.
+    # Reading data.
 
-    def read(self, data: Any) -> tuple[Table, Rows]:
-        """The values as an aligned table, and the rest as rows, both validated."""
+    def read(self, data: DataLike) -> tuple[Table, Rows]:
+        """Validate ``data``.
+
+        Returns:
+            The values as a table with the training data's order of columns, and the weights,
+            labels and covariates as rows that have no values yet.
+        """
         raise NotImplementedError
 
-    def rows(self, data: Any) -> Any:
-        """The data as the family's M-step takes it."""
+    def rows(self, data: DataLike) -> Any:
+        """The data in the form that the family's Q and M-step take."""
         return self.prepare(data)
 
-    def align(self, table: Table, covariates: Any) -> Table:
-        """``table`` in the training data's order of columns, if it comes with what it needs."""
+    def align(self, table: Table, covariates: DataLike) -> Table:
+        """Put ``table``'s columns in the training order, and check that ``covariates`` suit."""
         if (covariates is not None) != self.family.takes_covariates:
             needs = "needs" if self.family.takes_covariates else "takes no"
             raise DataError(f"{self.family!r} {needs} em.Data(values, covariates=...).")
@@ -137,8 +142,8 @@ class ComponentModel(CovariateModel):
             self._product.check_names(table)
         return table.aligned(self.columns, self._used_columns)
 
-    def as_given(self, values: Any, data: Any) -> Any:
-        """Decoded ``values (n, d)`` with their columns in the order that ``data`` has them."""
+    def as_given(self, values: HostArray, data: DataLike) -> HostArray:
+        """Put the columns of ``values (n, d)`` back in the order that ``data`` has them."""
         return as_given(values, data, self.columns, self._used_columns)
 
     @property
@@ -154,16 +159,17 @@ class ComponentModel(CovariateModel):
         placement = self._product and self._product.placement
         return placement.positions if placement else None
 
-    def summarize(self, data: Any) -> tuple[DataSummary, Stats]:
+    def summarize(self, data: DataLike) -> tuple[DataSummary, Stats]:
         table, rows = self.read(data)
-        survey, covariates = self.family.survey(table, rows), self.covariate_table(data, rows)
+        survey = self.family.survey(table, rows)
+        covariates = self.covariate_table(data, rows)
         used = self._product.locate_columns(table) if self._product else None
         return DataSummary.of(table, rows, self.n_components, covariates, used), survey
 
     def adapt(self, summary: tuple[DataSummary, Stats]) -> Self:
         data_summary, survey = summary
         n, d = data_summary.n_rows, data_summary.n_columns
-        if n < d and (n < 2 * self.n_components or (n <= 10 and d >= 100)):
+        if n < d and (n < 2 * self.n_components or (n <= _FEW_ROWS and d >= _MANY_COLUMNS)):
             raise DataError(
                 f"data has shape {(n, d)}: {n} observations of {d} values each, too few to fit. "
                 f"Rows are observations; if {(d, n)} was meant, transpose it."
@@ -177,7 +183,7 @@ class ComponentModel(CovariateModel):
         )
 
     def check_size(self, data_summary: DataSummary) -> None:
-        """Refuse data too poor to tell this many components apart."""
+        """Raise a ``DataError`` if the data has too few distinct rows for the components."""
         found = data_summary.n_rows if data_summary.distinct is None else len(data_summary.distinct)
         if found < self.n_components:
             raise DataError(
@@ -187,25 +193,31 @@ class ComponentModel(CovariateModel):
 
     # Starts.
 
-    def check_strategy(self, strategy: str, data: Any) -> None:
+    def check_strategy(self, strategy: str, data: DataLike) -> None:
         if strategy == "spectral":
             check_spectral(self, data)
 
     # Using a fit.
 
     def read_sample_arguments(
-        self, params: Params, n: int, covariates: Any, lengths: Any = None
+        self, params: Params, n: int, covariates: DataLike, lengths: DataLike = None
     ) -> tuple[Params, Rows]:
-        """The door of ``sample``: parameters as arrays, and ``n`` rows that lack only values."""
+        """Validate the arguments of ``sample``.
+
+        Returns:
+            The parameters as arrays, and ``n`` rows that hold the covariates but no values.
+        """
         if (covariates is not None) != self.family.takes_covariates:
             needs = "needs" if self.family.takes_covariates else "takes no"
             raise DataError(f"To sample, {self.family!r} {needs} covariates.")
         data = self.match_covariates(Data(None, covariates=covariates, lengths=lengths))
         rows = read_rows(data, whole_number("n", n))
-        # Axes of length 1 may be left out. No data says how wide a row is, so try one column.
+        # A user may leave out axes of length 1. There is no data to tell the number of columns, so
+        # see whether the parameters can be read as those of a single column.
         with contextlib.suppress(ValueError):
             params = read_params(self, params, self.one_column(rows))
-        k, given = self.n_components, parameters.as_dict(params)
+        k = self.n_components
+        given = parameters.as_dict(params)
         like = {name: np.empty((k,) * (i + 1)) for i, name in enumerate(self.own)}
         for name in like.keys() - given.keys():
             raise ValueError(f"params lacks {name}.")
@@ -220,13 +232,13 @@ class ComponentModel(CovariateModel):
         return as_floats({name: jnp.asarray(v) for name, v in given.items()}), to_device(rows)
 
     def one_column(self, rows: Rows) -> Any:
-        """Prepared data of one column to go with ``rows``, for the shapes that it implies."""
+        """Give ``rows`` one column of zeros, as prepared data from which to infer shapes."""
         return rows.holding(np.zeros((len(rows.weights), 1), numerics.float_dtype()))
 
     def draw_rows(
         self, params: Params, key: Key, components: Array, covariates: Array | None
     ) -> Array:
-        """One random row from each of ``components (n,)``."""
+        """Draw the values ``(n, d)``, taking row i from the component ``components[i]``."""
         family, params = self.family, self.of_family(params)
 
         def draw(key: Key, component: Array, covariates: Array | None) -> Array:
@@ -240,15 +252,16 @@ class ComponentModel(CovariateModel):
         """The values ``(n, d)`` with missing cells filled in, given the ``posterior (k, n)``."""
         if rows.missing is False:
             return rows.values
-        # A row that no component can produce has a posterior of zeros, which would fill in zeros.
+        # A row that no component can produce has a posterior of zeros. Use the components' overall
+        # shares for that row, or its missing cells would be filled with zeros.
         posterior = jnp.where(posterior.any(axis=0), posterior, self.shares(params)[:, None])
         guesses = self.family.fill(self.of_family(params), rows, posterior)
         return jnp.where(jnp.isnan(rows.values), guesses, rows.values)
 
-    # Judging a fit.
+    # Checking a fit, and ordering its components.
 
     def shares(self, params: Params) -> Array:
-        """About what share of the rows each component holds, ``(k,)``, from ``params`` alone."""
+        """Estimate each component's share of the rows, ``(k,)``, from ``params`` alone."""
         raise NotImplementedError
 
     def n_parameters(self, params: Params, fixed: Fixed | None = None) -> Any:
@@ -257,44 +270,54 @@ class ComponentModel(CovariateModel):
         return parameters.count_free(own, fixed, self.constraints) + family
 
     def component_flaws(self, params: Params, counts: Array, fixed: Fixed) -> dict[Flaw, Array]:
-        """The flaws of components that hold ``counts (k,)`` rows each."""
-        return either(
-            {EMPTY: (counts < 1e-2).any()},
+        """Find empty and collapsed components, given their expected row ``counts (k,)``."""
+        return merge_flaws(
+            {EMPTY: (counts < _EMPTY_COUNT).any()},
             {} if self.prior is None else {NO_MODE: self.log_prior(params) == jnp.inf},
             self.family.collapses(self.of_family(params), counts, self.of_family(fixed)),
         )
 
     def family_runaways(self, params: Params, rows: Rows, fixed: Fixed) -> dict[Flaw, Array]:
-        """The family's estimates that are on their way to infinity."""
+        """Find estimates of the family's parameters that are diverging to infinity."""
         return self.family.runaways(self.of_family(params), rows, self.of_family(fixed))
 
-    def rounding(self, params: Params, data: Any) -> Scalar:
+    def rounding(self, params: Params, data: DataLike) -> Scalar:
         return self.n_observations(data) * self.mean_rounding(params)
 
     def mean_rounding(self, params: Params) -> Scalar:
-        """`Model.rounding` for an average row."""
+        """The rounding error of an average row's log density, beyond that of an ordinary sum."""
         return (self.shares(params) * self.family.row_rounding(self.of_family(params))).sum()
 
     def permute(self, params: Params, order: Array) -> Params:
-        """The same distribution, with component ``order[j]`` in place ``j``."""
+        """Relabel the components, which leaves the distribution unchanged.
+
+        Args:
+            params: the parameters, as arrays.
+            order: ``(k,)``, a permutation.
+
+        Returns:
+            The parameters with the old component ``order[j]`` in place ``j``.
+        """
         own = {name: params[name][jnp.ix_(*[order] * params[name].ndim)] for name in self.own}
         return own | self.from_family(self.family.pick(self.of_family(params), order))
 
-    def canonical(self, params: Params, data: Any) -> Params:
+    def canonical(self, params: Params, data: DataLike) -> Params:
+        # Labels in the data name the components, which must then keep their order.
         return params if self.rows(data).labels is not None else self.in_order(params)
 
     def in_order(self, params: Params) -> Params:
-        """The same distribution with ascending components, and theirs in turn."""
-        family, theirs = self.family, self.of_family(params)
+        """Sort the components by location. In a nested model, sort the inner ones first."""
+        family = self.family
+        components = self.of_family(params)
         if isinstance(family, ComponentModel):
-            theirs = jax.vmap(family.in_order)(theirs)
-            params = params | self.from_family(theirs)
-        names = [name for name in theirs if name not in family.shared]
-        # A prior that differs between components gives each an identity.
+            components = jax.vmap(family.in_order)(components)
+            params = params | self.from_family(components)
+        names = [name for name in components if name not in family.shared]
+        # Components with different priors are not interchangeable, so they keep their order.
         if not (names and family.exchangeable and probabilities.is_symmetric(self.prior)):
             return params
         default = next((name for name in ("mean", "loc", "mu") if name in names), names[0])
-        location = theirs[family.location or default].reshape(self.n_components, -1)
+        location = components[family.location or default].reshape(self.n_components, -1)
         return self.permute(params, jnp.argsort(location[:, 0]))
 
     def shortcut(self) -> Self | None:
@@ -302,8 +325,8 @@ class ComponentModel(CovariateModel):
         return None if family is None else self.replace(family=family)
 
 
-def obeying_labels(logs: Array, rows: Rows) -> Array:
-    """Log probabilities ``(k, n)`` in which a row's label rules out the other components."""
+def restrict_to_labels(logs: Array, rows: Rows) -> Array:
+    """Set ``logs (k, n)`` to -inf wherever a row is labelled as another component."""
     if rows.labels is None:
         return logs
     allowed = (rows.labels < 0) | (rows.labels == jnp.arange(len(logs))[:, None])
@@ -316,13 +339,8 @@ def most_probable(posterior: Array) -> Array:
     return jnp.where((posterior > 0).any(axis=1), posterior.argmax(axis=1), -1)
 
 
-def effective_count(weights: Array) -> Scalar:
-    """The number of rows. Weights that were scaled down, say to sum to 1, still stand for them."""
-    return jnp.maximum(weights.sum(), (weights > 0).sum())
-
-
-def either(*findings: dict[Flaw, Array]) -> dict[Flaw, Array]:
-    """The flaws that any of several ``findings`` has, for any member of a batch."""
+def merge_flaws(*findings: dict[Flaw, Array]) -> dict[Flaw, Array]:
+    """Combine several results of ``flaws``: a flaw is present if any entry of any says so."""
     flaws: dict[Flaw, Array] = {}
     for finding in findings:
         for flaw, found in finding.items():

@@ -1,23 +1,32 @@
 """The size and variety of a table, which decide whether components can be fitted to it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from emjax.core import numerics
 from emjax.core.data.containers import Rows
+from emjax.core.data.names import Names
 from emjax.core.data.screening import Screening
 from emjax.core.data.table import Table
 from emjax.core.numerics.moments import Statistic
 
 
 class DataSummary(Statistic):
-    """The size of a table, its columns' names, a few of its distinct rows, and its screening."""
+    """What a model checks about a table before fitting it. The summaries of batches add up.
+
+    Attributes:
+        n_rows: the number of rows.
+        n_columns: the number of columns.
+        names: the columns' names, or None for an array.
+        distinct: a few distinct rows, as text; None if the data is traced.
+        screening: the evidence of likely mistakes in the values, such as missing-value codes.
+        covariates: the same for the covariates, or None.
+    """
 
     n_rows: int
     n_columns: int
-    names: tuple[Any, ...] | None
+    names: Names | None
     distinct: frozenset[str] | None
     screening: Screening
     covariates: Screening | None
@@ -31,9 +40,14 @@ class DataSummary(Statistic):
         covariates: Table | None = None,
         used: Sequence[int] | None = None,
     ) -> "DataSummary":
-        """Looks for distinct rows only until it has found ``enough``.
+        """Summarise a table.
 
-        ``used`` holds the positions of the columns to screen, if the model ignores the others.
+        Args:
+            table: the values.
+            rows: their weights and covariates.
+            enough: the search for distinct rows stops when it has found this many.
+            covariates: the covariates with their names, or None.
+            used: the positions of the columns to screen, if the model ignores the others.
         """
         screenings = (
             Screening.of(table if used is None else table.select(used), rows.weights),

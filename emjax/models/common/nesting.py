@@ -1,4 +1,4 @@
-"""Lets a model with components serve as the family of another."""
+"""Lets a mixture or an HMM be the family of another model, as in ``HMM(Mixture(...), k)``."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -11,15 +11,15 @@ from emjax.core.data.containers import Rows
 from emjax.core.data.table import Table
 from emjax.core.errors import Flaw
 from emjax.core.family import Family
-from emjax.core.types import Array, Fixed, Params, Scalar, Stats
-from emjax.models.common.components import ComponentModel, either
+from emjax.core.types import Array, DataLike, Fixed, HostArray, Params, Scalar, Stats
+from emjax.models.common.components import ComponentModel, merge_flaws
 
 
 class Nestable(ComponentModel, Family):
     """A model that is also a family, in which each component is a whole copy of the model.
 
-    Every parameter gains the outer model's axis in front, and the family's hooks are the model's
-    own steps mapped over that axis.
+    Every parameter gains a leading axis for the outer model's components. The hooks of `Family`
+    merge_flaws map the model's own steps over that axis, or pass the call on to the inner family.
     """
 
     @property
@@ -35,10 +35,10 @@ class Nestable(ComponentModel, Family):
     def takes_covariates(self) -> bool:
         return self.family.takes_covariates
 
-    def encode(self, table: Table) -> Any:
+    def encode(self, table: Table) -> HostArray:
         return self.family.encode(table)
 
-    def decode(self, values: Array) -> Any:
+    def decode(self, values: Array) -> HostArray:
         return self.family.decode(values)
 
     def survey(self, table: Table, rows: Rows) -> Stats:
@@ -50,14 +50,14 @@ class Nestable(ComponentModel, Family):
     def embed(self, rows: Rows) -> Array:
         return self.family.embed(rows)
 
-    def expected_log_prob(self, params: Params, stats: Stats, rows: Any) -> Scalar:
+    def expected_log_prob(self, params: Params, stats: Stats, rows: DataLike) -> Scalar:
         return jax.vmap(self.q, (0, 0, None))(params, stats, rows).sum()
 
-    def maximize(self, params: Params, stats: Stats, rows: Any, fixed: Fixed) -> Params:
-        def one(params: Params, stats: Stats, fixed: Fixed) -> Params:
+    def maximize(self, params: Params, stats: Stats, rows: DataLike, fixed: Fixed) -> Params:
+        def m_step(params: Params, stats: Stats, fixed: Fixed) -> Params:
             return self.m_step(params, stats, rows, fixed=fixed)
 
-        return jax.vmap(one)(params, stats, fixed)
+        return jax.vmap(m_step)(params, stats, fixed)
 
     def n_free(self, params: Params, fixed: Fixed | None) -> Any:
         return jax.vmap(self.n_parameters)(params, fixed).sum()
@@ -68,26 +68,39 @@ class Nestable(ComponentModel, Family):
     def row_rounding(self, params: Params) -> Array:
         return jax.vmap(self.mean_rounding)(params)
 
-    def any_flaws(self, find: Callable[..., dict[Flaw, Array]], *stacked: Any) -> dict[Flaw, Array]:
-        """The flaws that ``find`` reports for any copy of the model."""
+    def any_flaws(
+        self, find: Callable[..., dict[Flaw, Array]], *stacked: Params
+    ) -> dict[Flaw, Array]:
+        """Map ``find`` over the copies in ``stacked``, and report the flaws that any copy has."""
         order: list[Flaw] = []
 
-        def one(*arguments: Any) -> list[Array]:
+        def of_copy(*arguments: Params) -> list[Array]:
             flaws = find(*arguments)
-            order.extend(flaws)  # A dict that passed through vmap would come back sorted.
+            # The order decides which flaw is reported first, and vmap would sort a dict's keys.
+            order.extend(flaws)
             return list(flaws.values())
 
-        found = jax.vmap(one)(*stacked)
-        return either(dict(zip(order, found, strict=True)))
+        found = jax.vmap(of_copy)(*stacked)
+        return merge_flaws(dict(zip(order, found, strict=True)))
 
     def fill_within(self, params: Params, rows: Rows, outer: Array, inner: Array) -> Array:
-        """`Family.fill`, given the posterior of the copies ``(k, n)`` and in each ``(k, m, n)``."""
-        family, theirs = self.family, self.of_family(params)
+        """Guess every cell ``(n, d)``, as `Family.fill` does.
+
+        Args:
+            params: the parameters of all ``k`` copies of the model.
+            rows: the data, with NaN where a cell is missing.
+            outer: ``(k, n)``, the posterior of the copies.
+            inner: ``(k, m, n)``, the posterior of the ``m`` components within each copy.
+        """
+        family = self.family
+        components = self.of_family(params)
         if not family.shared:
-            flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in theirs.items()}
+            # Treat the k copies of m components as one mixture of k m components.
+            flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in components.items()}
             return family.fill(flat, rows, (outer[:, None] * inner).reshape(-1, outer.shape[1]))
-        guesses = jax.vmap(family.fill, (0, None, 0))(theirs, rows, inner)
+        guesses = jax.vmap(family.fill, (0, None, 0))(components, rows, inner)
         likeliest = guesses[outer.argmax(axis=0), jnp.arange(outer.shape[1])]
-        # Codes of categories cannot be averaged.
-        whole = (guesses == guesses.round()).all(axis=(0, 1))
-        return jnp.where(whole, likeliest, numerics.einsum("kn,knd->nd", outer, guesses))
+        # A column whose guesses are all whole numbers may hold codes of categories, which cannot be
+        # averaged. It takes the guess of the most probable copy.
+        is_discrete = (guesses == guesses.round()).all(axis=(0, 1))
+        return jnp.where(is_discrete, likeliest, numerics.einsum("kn,knd->nd", outer, guesses))

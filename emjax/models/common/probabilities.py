@@ -1,22 +1,26 @@
-"""The prior and the M-step of a model's own probabilities, such as weights and transitions."""
+"""Priors and fixed entries for a model's own probabilities, such as weights and transitions.
 
-from typing import Any
+The M-step of such probabilities divides expected counts by their total. A Dirichlet prior adds
+pseudocounts before the division. Fixed entries stay out of it, and the free entries then share
+whatever probability the fixed ones leave.
+"""
 
 import jax.numpy as jnp
 import numpy as np
 
+from emjax.constraints import simplex
 from emjax.core import numerics
-from emjax.core.module import Module
 from emjax.core.types import Array, Scalar
-from emjax.families.categorical import most_likely
-from emjax.priors import Dirichlet
+from emjax.priors import Dirichlet, StickBreaking
+
+Prior = Dirichlet | StickBreaking
 
 
-def read_prior(prior: Any, shape: tuple[int, ...]) -> Any:
-    """A validated prior on probabilities of at most this ``shape``."""
+def read_prior(prior: object, shape: tuple[int, ...]) -> Prior | None:
+    """Validate a user's ``prior`` for a model whose largest array of probabilities is ``shape``."""
     if prior is None:
         return None
-    if not isinstance(prior, Module) or not hasattr(prior, "concentration"):
+    if not isinstance(prior, Prior):
         raise TypeError(
             f"prior must be an em.priors.Dirichlet(...) or None, not {prior!r}. A prior on the "
             "components goes to the family."
@@ -30,37 +34,59 @@ def read_prior(prior: Any, shape: tuple[int, ...]) -> Any:
     return prior
 
 
-def is_symmetric(prior: Any) -> bool:
+def is_symmetric(prior: Prior | None) -> bool:
     """Whether ``prior`` is known to treat all components alike."""
     return prior is None or np.ndim(prior.concentration) == 0
 
 
-def log_prior(probs: Array, prior: Any) -> Scalar:
-    """The log density of ``prior`` at ``probs``."""
-    prior = _applied(prior, probs)
-    return jnp.zeros(()) if prior is None else prior.log_density(probs)
+def log_prior(probs: Array, prior: Prior | None) -> Scalar:
+    """The log density of ``prior`` at ``probs``; zero if there is no prior on them."""
+    dirichlet = _prior_on(probs, prior)
+    return jnp.zeros(()) if dirichlet is None else dirichlet.log_density(probs)
 
 
-def maximize(counts: Array, probs: Array, prior: Any, fixed: Array | None) -> Array:
-    """What replaces ``probs``, given their expected ``counts`` and the ``fixed`` entries."""
-    if (prior := _applied(prior, probs)) is not None:
-        counts = jnp.maximum(counts + prior.pseudocounts(), 0)
-    return most_likely(counts, {"probs": probs}, {} if fixed is None else {"probs": fixed})["probs"]
+def free_counts(counts: Array, probs: Array, prior: Prior | None, fixed: Array | None) -> Array:
+    """Add the prior's pseudocounts to ``counts``, and set the counts of fixed entries to zero.
+
+    Args:
+        counts: the expected counts from the E-step.
+        probs: the current probabilities, whose exact zeros get no pseudocounts.
+        prior: the model's prior, or None.
+        fixed: the fixed values with NaN at the free entries, or None if all are free.
+    """
+    if (dirichlet := _prior_on(probs, prior)) is not None:
+        counts = jnp.maximum(counts + dirichlet.pseudocounts(), 0)
+    return counts if fixed is None else jnp.where(jnp.isnan(fixed), counts, 0)
 
 
-def _applied(prior: Any, probs: Array) -> Dirichlet | None:
-    """The prior as it bears on ``probs``, if it does."""
+def maximize(counts: Array, probs: Array, prior: Prior | None, fixed: Array | None) -> Array:
+    """The whole M-step for probabilities along the last axis, with `free_counts`'s arguments.
+
+    A distribution whose counts are all zero keeps its current ``probs``.
+    """
+    counts = free_counts(counts, probs, prior, fixed)
+    probs = numerics.divide(counts, counts.sum(axis=-1, keepdims=True), probs)
+    return probs if fixed is None else simplex.complete(probs, fixed)
+
+
+def underflow_floor() -> float:
+    """A tiny probability that is still larger than any sum of terms that have underflowed."""
+    return float(np.finfo(numerics.float_dtype()).tiny) / numerics.epsilon()
+
+
+def _prior_on(probs: Array, prior: Prior | None) -> Dirichlet | None:
+    """The Dirichlet prior that applies to ``probs``, or None.
+
+    A concentration with more axes than ``probs`` is meant for another parameter: a ``(k, k)`` one
+    applies to an HMM's transitions and not to its initial probabilities.
+    """
     if prior is None or np.ndim(prior.concentration) > probs.ndim:
         return None
     if not isinstance(prior, Dirichlet):
         raise TypeError(f"{prior!r} is a prior for em.Variational(model) only.")
-    # EM never reaches a zero that the prior repels, so the user put it there, and it stays.
+    # With a concentration above 1, EM never reaches an exact zero. So the user put that zero there,
+    # and the prior is made flat at that entry to let it stay.
     concentration = prior.concentration
     return prior.replace(
         concentration=jnp.where(probs == 0, jnp.minimum(concentration, 1), concentration)
     )
-
-
-def underflow_floor() -> float:
-    """A probability that outweighs any sum of terms that have underflowed."""
-    return float(np.finfo(numerics.float_dtype()).tiny) / numerics.epsilon()

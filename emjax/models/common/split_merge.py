@@ -7,93 +7,116 @@ from emjax.core import numerics
 from emjax.core.data.containers import Rows
 from emjax.core.family import Family
 from emjax.core.types import Array, Key, Params
-from emjax.models.common.components import obeying_labels
+from emjax.models.common.components import restrict_to_labels
 
+# Power iterations for a component's principal axis. EM refines the split, so a rough axis will do.
 _POWER_STEPS = 8
+# Every trial component also gets this many rows' worth of the whole data, so that it has valid
+# parameters even if it would be empty.
+_BACKGROUND_ROWS = 1e-3
+# Each half of a split keeps at least this share of the weight, so that neither starts out empty.
+_MIN_SHARE = 0.05
 
 
 def best_moves(
     family: Family, params: Params, weights: Array, rows: Rows, key: Key, count: int
 ) -> tuple[Params, Array]:
-    """The components and the weights after each of the ``count`` moves that promise the most.
+    """The components and the weights after each of the ``count`` moves with the largest gain.
 
-    Every component is split in trial, and merged in trial with the one that would take over most
-    of its rows. What each of these does to the likelihood of the rows concerned ranks the moves.
+    For every component, a trial split and a trial merge are fitted. A move's predicted gain is
+    what its split adds to the log-likelihood of the rows concerned, less what its merge loses.
 
     Args:
-        family: the components'.
-        params: the family's, at the present fit.
-        weights: ``(k,)``, at the present fit.
-        rows: the data, or a sample of it.
+        family: the components' distribution.
+        params: the family's parameters at the current fit.
+        weights: ``(k,)``, at the current fit.
+        rows: the data, or a subsample of it.
         key: for the family's `start`.
         count: the length of the results' leading axis.
     """
+    k = len(weights)
+    components, diagonal = jnp.arange(k), jnp.eye(k, dtype=bool)
 
-    def joint(params: Params, weights: Array) -> Array:
+    def log_joint_at(params: Params, weights: Array) -> Array:
         logs = numerics.safe_log(weights)[:, None] + family.kernel(params).log_densities(rows)
-        return obeying_labels(logs, rows)
+        return restrict_to_labels(logs, rows)
 
-    def refitted(shares: Array) -> tuple[Params, Array]:
-        # A trace of the whole keeps each trial valid, even for a component that is empty.
-        shares = shares + rows.weights * 1e-3 / len(rows.weights)
-        params = family.start(key, rows, shares)
-        return params, joint(params, shares.sum(axis=1) / rows.weights.sum())
+    def fit_trials(responsibilities: Array) -> tuple[Params, Array]:
+        responsibilities += rows.weights * _BACKGROUND_ROWS / len(rows.weights)
+        params = family.start(key, rows, responsibilities)
+        return params, log_joint_at(params, responsibilities.sum(axis=1) / rows.weights.sum())
 
-    k, log_joint = len(weights), joint(params, weights)
-    own, shares = jnp.eye(k, dtype=bool), numerics.softmax(log_joint, weights=rows.weights)[0]
-    beaten = jnp.where(jnp.arange(k)[:, None] == log_joint.argmax(axis=0), -jnp.inf, log_joint)
-    overlap = numerics.matmul(shares, numerics.softmax(beaten)[0].T)
-    partner = jnp.where(own, -1, overlap + overlap.T).argmax(axis=1)
-    halves, pair = shares * _sides(family.embed(rows), shares), shares + shares[partner]
-    trials, (first, second, merged) = jax.lax.map(
-        refitted, jnp.stack([halves, shares - halves, pair])
+    log_joint = log_joint_at(params, weights)
+    responsibilities, _ = numerics.softmax(log_joint, weights=rows.weights)
+
+    # Each component would be merged with its partner: the one that is most often second best for
+    # the component's rows, or the other way round.
+    without_best = jnp.where(components[:, None] == log_joint.argmax(axis=0), -jnp.inf, log_joint)
+    overlap = numerics.matmul(responsibilities, numerics.softmax(without_best)[0].T)
+    partner = jnp.where(diagonal, -1, overlap + overlap.T).argmax(axis=1)
+
+    # Fit three trials for each component: its two halves, and its union with its partner.
+    first_half = responsibilities * _side_of_principal_axis(family.embed(rows), responsibilities)
+    union = responsibilities + responsibilities[partner]
+    trials, (log_first, log_second, log_merged) = jax.lax.map(
+        fit_trials, jnp.stack([first_half, responsibilities - first_half, union])
     )
-    gain = _change(shares, jnp.logaddexp(first, second), log_joint)
-    loss = -_change(pair, merged, jnp.logaddexp(log_joint, log_joint[partner]))
-    repeated = (partner[partner] == jnp.arange(k)) & (partner < jnp.arange(k))
-    promise = jnp.where(own | own[partner] | repeated[:, None], -jnp.inf, gain - loss[:, None])
-    side = jnp.clip(numerics.divide(halves.sum(axis=1), shares.sum(axis=1)), 0.05, 0.95)
+    split_gain = _gain(responsibilities, jnp.logaddexp(log_first, log_second), log_joint)
+    merge_gain = _gain(union, log_merged, jnp.logaddexp(log_joint, log_joint[partner]))
+
+    # Entry (i, j) merges i into its partner and splits j, which must be a third component.
+    # Two components that are each other's partner give the same merge, which counts only once.
+    duplicate = (partner[partner] == components) & (partner < components)
+    invalid = diagonal | diagonal[partner] | duplicate[:, None]
+    predicted_gain = jnp.where(invalid, -jnp.inf, split_gain + merge_gain[:, None])
+
+    first_share = numerics.divide(first_half.sum(axis=1), responsibilities.sum(axis=1))
+    first_share = jnp.clip(first_share, _MIN_SHARE, 1 - _MIN_SHARE)
 
     def move(freed: Array, split: Array) -> tuple[Params, Array]:
-        places, sources = (
-            jnp.stack([freed, split, partner[freed]]),
-            jnp.stack([split, split, freed]),
-        )
+        # The places of the first half, the second half and the union, and whose trial each is.
+        places = jnp.stack([freed, split, partner[freed]])
+        sources = jnp.stack([split, split, freed])
         moved = {
             name: value.at[places].set(trials[name][jnp.arange(3), sources])
             for name, value in params.items()
             if name not in family.shared
         }
-        half, both = side[split] * weights[split], weights[freed] + weights[partner[freed]]
-        shared_out = weights.at[places].set(jnp.stack([half, weights[split] - half, both]))
-        return params | moved, shared_out / shared_out.sum()
+        half = first_share[split] * weights[split]
+        merged = weights[freed] + weights[partner[freed]]
+        new_weights = weights.at[places].set(jnp.stack([half, weights[split] - half, merged]))
+        return params | moved, new_weights / new_weights.sum()
 
-    ranked = jnp.argsort(-promise.ravel())[jnp.minimum(jnp.arange(count), k * k - 1)]
+    ranked = jnp.argsort(-predicted_gain.ravel())[jnp.minimum(jnp.arange(count), k * k - 1)]
     return jax.vmap(move)(*jnp.divmod(ranked, k))
 
 
-def _change(shares: Array, new: Array, old: Array) -> Array:
-    change = numerics.weigh(shares, new - old).sum(axis=1)
-    return jnp.where(jnp.isnan(change), -jnp.inf, change)
+def _gain(responsibilities: Array, new: Array, old: Array) -> Array:
+    """The weighted rise ``(k,)`` from ``old`` to ``new`` log joints; -inf if a trial gave NaN."""
+    gain = numerics.weigh(responsibilities, new - old).sum(axis=1)
+    return jnp.where(jnp.isnan(gain), -jnp.inf, gain)
 
 
-def _sides(points: Array, shares: Array) -> Array:
-    """On which side of each component's longest axis each row lies, ``(k, n)``."""
+def _side_of_principal_axis(points: Array, responsibilities: Array) -> Array:
+    """Whether each point lies beyond each component's centre on its principal axis, ``(k, n)``."""
     z = jnp.nan_to_num((points - jnp.nanmean(points, axis=0)) / jnp.nanstd(points, axis=0))
-    shares = numerics.divide(shares, shares.sum(axis=1, keepdims=True))
+    shares = numerics.divide(responsibilities, responsibilities.sum(axis=1, keepdims=True))
     centres = numerics.matmul(shares, z)
-    # Lengths are relative to a typical component's, which says more than the data's whole spread.
+    # Measure each column in units of a typical component's spread. The spread of the whole data
+    # mostly reflects the distances between components.
     variances = jnp.maximum(numerics.matmul(shares, z**2) - centres**2, 8 * numerics.epsilon())
     typical = jnp.exp(jnp.log(variances).mean(axis=0) / 2)
     z, centres = z / typical, centres / typical
 
-    def along(axes: Array) -> Array:
+    def project(axes: Array) -> Array:
         return numerics.matmul(axes, z.T) - (axes * centres).sum(axis=1, keepdims=True)
 
-    def sharpen(_: Array, axes: Array) -> Array:
-        pulls = shares * along(axes)
-        axes = numerics.matmul(pulls, z) - pulls.sum(axis=1, keepdims=True) * centres
+    def power_step(_: Array, axes: Array) -> Array:
+        # Multiply each axis by its component's covariance, without forming the covariance.
+        weighted = shares * project(axes)
+        axes = numerics.matmul(weighted, z) - weighted.sum(axis=1, keepdims=True) * centres
         return numerics.divide(axes, jnp.abs(axes).max(axis=1, keepdims=True))
 
-    slanted = jnp.broadcast_to(jnp.sqrt(jnp.arange(1.0, z.shape[1] + 1)), centres.shape)
-    return along(jax.lax.fori_loop(0, _POWER_STEPS, sharpen, slanted)) > 0
+    # Unequal entries make it unlikely that the first guess is orthogonal to the principal axis.
+    guess = jnp.broadcast_to(jnp.sqrt(jnp.arange(1.0, z.shape[1] + 1)), centres.shape)
+    return project(jax.lax.fori_loop(0, _POWER_STEPS, power_step, guess)) > 0

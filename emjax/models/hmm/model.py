@@ -1,6 +1,7 @@
 """Hidden Markov models, fitted by the Baum-Welch algorithm."""
 
-from typing import Any, NamedTuple, Self
+import functools
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,23 +13,40 @@ from emjax.core.data.packing import PackedSequences
 from emjax.core.data.sequences import Sequences, read_sequences
 from emjax.core.errors import COINCIDING, DataError, Flaw, whole_number
 from emjax.core.family import Family, Kernel
+from emjax.core.numerics import linalg
 from emjax.core.numerics.chunks import sum_over_chunks
-from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
-from emjax.models.common.components import effective_count, either
+from emjax.core.types import Array, DataLike, Fixed, Key, Params, Scalar, Stats
+from emjax.models.common import probabilities
+from emjax.models.common.components import Temperature, merge_flaws
 from emjax.models.common.data_summary import DataSummary
+from emjax.models.common.flaws import coinciding_on_rows, same_transitions
 from emjax.models.common.nesting import Nestable
-from emjax.models.common.saddles import coinciding_on_rows, move_alike
-from emjax.models.hmm import inference, starts
-from emjax.models.hmm.chains import Chain, LogChain, ScaledChain
-from emjax.models.hmm.reading import SequenceComponents
+from emjax.models.common.sequence_components import SequenceComponents
+from emjax.models.hmm import starts
+from emjax.models.hmm.forward_backward import Chain, LogChain, ScaledChain, infer
 from emjax.models.starts.components import draw_clusters
 from emjax.models.starts.partition import subsample
 from emjax.models.starts.recipes import choose_recipe
 from emjax.models.starts.spectral import spectral_start
 
+# The E-step works on a chunk of slots at a time. A chunk aims at this many numbers, so that it fits
+# a CPU's cache or keeps an accelerator busy, but has enough slots to repay the cost of a scan.
+_CPU_CHUNK_NUMBERS, _CPU_MIN_SLOTS = 2**17, 64
+_ACCELERATOR_CHUNK_NUMBERS, _ACCELERATOR_MIN_SLOTS = 2**24, 1024
+
+# With no data to give the sequences' lengths, the states' shares are those of the first few dozen
+# steps, in this many spans of doubling length.
+_DEFAULT_SPANS = 6
+
 
 class HMMStats(NamedTuple):
-    """The expected first states ``(k,)`` and moves ``(k, k)``, and the family's statistics."""
+    """What an HMM's E-step hands to its M-step.
+
+    Attributes:
+        initial: ``(k,)``, Nⱼ, the expected number of sequences that start in each state.
+        transition: ``(k, k)``, Nᵢⱼ, the expected number of transitions from state i to state j.
+        family: the family's statistics of the steps, weighted by the responsibilities γₜⱼ.
+    """
 
     initial: Array
     transition: Array
@@ -39,7 +57,7 @@ class HMM(Nestable, SequenceComponents):
     """A hidden Markov model: p(x, z) = initial[z₁] Πₜ transition[zₜ₋₁, zₜ] Πₜ p(xₜ | θ[zₜ]).
 
     The E-step finds each step's posterior γₜⱼ and the expected numbers Nⱼ of first states and Nᵢⱼ
-    of moves, by the forward-backward algorithm. Then
+    of transitions, by the forward-backward algorithm. Then
 
         Q = Σⱼ Nⱼ log initialⱼ + Σᵢⱼ Nᵢⱼ log transitionᵢⱼ + Σₜⱼ γₜⱼ log p(xₜ | θⱼ),
 
@@ -51,133 +69,235 @@ class HMM(Nestable, SequenceComponents):
 
     Args:
         family: the distribution of a step given its state, such as ``em.Gaussian()``.
-        n_states: how many states there are.
+        n_states: k, the number of states.
         prior: an ``em.priors.Dirichlet`` on ``initial`` and on each row of ``transition``, or
             None. A ``(k, k)`` concentration applies to ``transition`` alone.
+
+    Example:
+        A short wait for Old Faithful's next eruption is always followed by a long one.
+
+        >>> import emjax as em
+        >>> waiting = em.datasets.load("geyser")[:, 0]
+        >>> result = em.fit(em.HMM(em.Gaussian(), 2), waiting)
+        >>> print(result.params["transition"].round(1))
+        [[0.  1. ]
+         [0.8 0.2]]
+
+    References:
+        Baum, Petrie, Soules and Weiss (1970). A maximization technique occurring in the statistical
+        analysis of probabilistic functions of Markov chains. Annals of Mathematical Statistics.
+
+        Rabiner (1989). A tutorial on hidden Markov models and selected applications in speech
+        recognition. Proceedings of the IEEE.
     """
 
     own = ("initial", "transition")
 
-    def __init__(self, family: Family, n_states: int, prior: Any = None) -> None:
+    def __init__(
+        self, family: Family, n_states: int, prior: probabilities.Prior | None = None
+    ) -> None:
         super().__init__(family, whole_number("n_states", n_states), prior)
         self.n_states = self.n_components
-        self.scaled = False
+        self.scaled = False  # True on the fast path, which `shortcut` makes.
 
-    # The steps. Q and the M-step are those of any `ComponentModel`.
-
-    def init(
-        self,
-        key: Key,
-        data: Any,
-        *,
-        strategy: str | None = None,
-        given: Fixed | None = None,
-        restart: Array | None = None,
-    ) -> Params:
-        if strategy == "spectral":
-            return spectral_start(self, key, self.prepare(data))
-        lanes, k, keys = self.prepare(data), self.n_states, jax.random.split(key, 5)
-        rows, given = lanes.rows(), given or {}
-        index, sample = subsample(keys[0], rows, k)
-        points = self.family.embed(sample)
-        if strategy is None and "mean" not in given:
-            points = starts.in_context(keys[1], self.family, rows, index, restart)
-        if "transition" in given and rows.labels is None:
-            # The states of a left-to-right model come in order, which clustering cannot know.
-            ordered = (jnp.tril(given["transition"], -1) == 0).all()
-            stages = starts.stages(keys[2], lanes, k)[index]
-            sample = sample.replace(labels=jnp.where(ordered, stages, -1))
-        recipe, theirs = choose_recipe(key, strategy, restart), self.of_family(given)
-        clusters = draw_clusters(keys[3], self.family, k, sample, points, recipe, theirs)
-        params = starts.random_chain(keys[4], k) | self.from_family(clusters.params)
-        if not given:
-            return params
-        return self.permute(params, starts.match_states(self.family, clusters, lanes, index, given))
+    # The E-step, Q and the M-step.
 
     def e_step(
-        self, params: Params, data: Any, *, temperature: Any = None
+        self, params: Params, data: DataLike, *, temperature: Temperature = None
     ) -> tuple[HMMStats, Scalar]:
-        lanes = self.prepare(data)
+        packed, k = self.prepare(data), self.n_states
         kernel, chain = self.parts(params, temperature)
 
-        def over(lanes: PackedSequences) -> tuple[HMMStats, Scalar]:
-            grid, rows, found = inference.infer(kernel, chain, lanes)
-            shares = found.responsibilities
-            total = numerics.weigh(rows.weights, found.log_likelihoods.ravel()).sum()
+        def of_chunk(packed: PackedSequences) -> tuple[HMMStats, Scalar]:
+            grid, rows, posterior = infer(kernel, chain, packed)
             if self.additive:
-                sums = kernel.sums(rows, shares.swapaxes(0, 1).reshape(self.n_states, -1))
-            else:  # The M-step reads the rows again, in the lanes' order.
-                shares = inference.by_step(grid, shares).reshape(-1, self.n_states)
-                sums = kernel.sums(lanes.rows(), shares.T)
-            stats = HMMStats(found.initial, found.transitions, sums)
-            return stats, jnp.where(found.trusted, total, jnp.nan)
+                sums = kernel.sums(rows, posterior.responsibilities.swapaxes(0, 1).reshape(k, -1))
+            else:
+                # The M-step reads the rows again, so the statistics must be in the packed order.
+                responsibilities = grid.unfold_states(posterior.responsibilities).reshape(-1, k)
+                sums = kernel.sums(packed.rows(), responsibilities.T)
+            stats = HMMStats(posterior.initial, posterior.transitions, sums)
+            log_likelihood = numerics.weigh(rows.weights, posterior.log_likelihoods.ravel()).sum()
+            # NaN tells `fit` to move this restart from the fast path to the stable path.
+            return stats, jnp.where(posterior.valid, log_likelihood, jnp.nan)
 
-        b, t = lanes.starts.shape
-        size = _chunk_lanes(t * self.n_states * kernel.width) if self.additive else b
-        stats, log_likelihood = sum_over_chunks(over, lanes, size)
+        b, t = packed.starts.shape
+        size = _slots_per_chunk(t * k * kernel.width) if self.additive else b
+        stats, log_likelihood = sum_over_chunks(of_chunk, packed, size)
         return stats._replace(family=kernel.statistics(stats.family)), log_likelihood
 
-    def parts(self, params: Params, temperature: Any = None) -> tuple[Kernel, Chain]:
-        """The arithmetic of the emissions and of the states."""
+    def q(self, params: Params, stats: HMMStats, data: DataLike) -> Scalar:
+        # Σₜⱼ γₜⱼ log p(xₜ | θⱼ)
+        emissions = self.family.expected_log_prob(
+            self.of_family(params), stats.family, self.rows(data)
+        )
+        # Σⱼ Nⱼ log initialⱼ and Σᵢⱼ Nᵢⱼ log transitionᵢⱼ, where 0 log 0 = 0.
+        initial = numerics.weigh(stats.initial, numerics.safe_log(params["initial"]))
+        transitions = numerics.weigh(stats.transition, numerics.safe_log(params["transition"]))
+        return emissions + initial.sum() + transitions.sum()
+
+    def m_step(
+        self, params: Params, stats: HMMStats, data: DataLike, *, fixed: Fixed | None = None
+    ) -> Params:
+        fixed = fixed or {}
+        # initialⱼ = Nⱼ / Σⱼ Nⱼ and transitionᵢⱼ = Nᵢⱼ / Σⱼ Nᵢⱼ, but for a prior or fixed entries.
+        chain = {}
+        for name, counts in [("initial", stats.initial), ("transition", stats.transition)]:
+            counts = probabilities.free_counts(counts, params[name], self.prior, fixed.get(name))
+            # A state that is never left has no counts, and keeps its row of transitions.
+            chain[name] = numerics.divide(counts, counts.sum(axis=-1, keepdims=True), params[name])
+        chain = parameters.impose(chain, fixed, self.constraints)
+
+        emissions = self.family.maximize(
+            self.of_family(params), stats.family, self.rows(data), self.of_family(fixed)
+        )
+        return chain | self.from_family(emissions)
+
+    def parts(self, params: Params, temperature: Temperature = None) -> tuple[Kernel, Chain]:
+        """Set up the two halves of the E-step.
+
+        Args:
+            params: the parameters, as arrays.
+            temperature: as in `e_step`.
+
+        Returns:
+            The kernel, which evaluates the emissions, and the chain, which takes one step of the
+            forward or backward recursion.
+        """
         kernel = self.family.kernel(self.of_family(params))
         if self.scaled and temperature is None:
             return kernel, ScaledChain(params["initial"], params["transition"])
         return kernel, LogChain(params["initial"], params["transition"], temperature)
 
+    def shortcut(self) -> Self:
+        return (super().shortcut() or self).replace(scaled=True)
+
+    # Starts.
+
+    def init(
+        self,
+        key: Key,
+        data: DataLike,
+        *,
+        strategy: str | None = None,
+        given: Fixed | None = None,
+        restart: Array | None = None,
+    ) -> Params:
+        packed, k, given = self.prepare(data), self.n_states, given or {}
+        if strategy == "spectral":
+            return spectral_start(self, key, packed)
+        sample_key, average_key, stage_key, cluster_key, chain_key = jax.random.split(key, 5)
+        rows = packed.rows()
+        index, sample = subsample(sample_key, rows, k)
+        points = self.family.embed(sample)
+        if strategy is None and "mean" not in given:
+            points = starts.local_averages(average_key, self.family, rows, index, restart)
+        if "transition" in given and rows.labels is None:
+            # The states of a left-to-right model come in order, which clustering cannot know.
+            left_to_right = (jnp.tril(given["transition"], -1) == 0).all()
+            stages = starts.stages(stage_key, packed, k)[index]
+            sample = sample.replace(labels=jnp.where(left_to_right, stages, -1))
+        recipe = choose_recipe(key, strategy, restart)
+        clusters = draw_clusters(
+            cluster_key, self.family, k, sample, points, recipe, self.of_family(given)
+        )
+        params = starts.random_chain(chain_key, k) | self.from_family(clusters.params)
+        if not given:
+            return params
+        # The user's values will overwrite part of this start, so order the states to suit them.
+        order = starts.match_states(self.family, clusters, packed, index, given)
+        return self.permute(params, order)
+
+    def start(self, key: Key, rows: Rows, responsibilities: Array) -> Params:
+        raise TypeError("An HMM describes whole sequences, so only em.Mixture can hold several.")
+
     # Using a fit.
 
-    def posterior(self, params: Params, data: Any) -> Any:
-        """The probability of each state at each step given the whole sequence, ``(t, k)``."""
-        sequences, arguments = self.read_steps(params, data)
-        return sequences.arrange(sequences.unpack(inference.smoothed(*arguments)))
+    def posterior(self, params: Params, data: DataLike) -> DataLike:
+        """Compute the probability of each state at each step, given the whole sequence.
 
-    def filter(self, params: Params, data: Any) -> Any:
-        """The probability of each state at each step given the steps so far, ``(t, k)``."""
-        sequences, arguments = self.read_steps(params, data)
-        return sequences.arrange(sequences.unpack(inference.filtered(*arguments)))
+        Args:
+            params: the parameters, such as ``result.params``.
+            data: one sequence or several, in any form that `emjax.fit` takes.
 
-    def predict(self, params: Params, data: Any) -> Any:
-        """The most probable path of states ``(t,)``, by Viterbi's algorithm; -1 if none exists."""
-        sequences, arguments = self.read_steps(params, data)
-        return sequences.arrange(sequences.unpack(inference.best_path(*arguments)))
-
-    def forecast(self, params: Params, data: Any, steps: int = 1) -> Array:
-        """The probability of each state at each of the next ``steps`` steps.
-
-        It is ``(steps, k)`` for one sequence, and ``(b, steps, k)`` for several.
+        Returns:
+            ``(t, k)`` for each sequence, arranged as ``data`` was.
         """
-        sequences, (model, params, lanes) = self.read_steps(params, data)
-        last = sequences.at_ends(sequences.unpack(inference.filtered(model, params, lanes)))
-        ahead = inference.ahead(params["transition"], last, whole_number("steps", steps))
+        sequences, arguments = self.read_steps(params, data)
+        return sequences.arrange(sequences.unpack(smoothed(*arguments)))
+
+    def filter(self, params: Params, data: DataLike) -> DataLike:
+        """Compute the probability of each state at each step, given the steps so far.
+
+        Args:
+            params: the parameters, such as ``result.params``.
+            data: one sequence or several, in any form that `emjax.fit` takes.
+
+        Returns:
+            ``(t, k)`` for each sequence, arranged as ``data`` was.
+        """
+        sequences, arguments = self.read_steps(params, data)
+        return sequences.arrange(sequences.unpack(_filtered(*arguments)))
+
+    def predict(self, params: Params, data: DataLike) -> DataLike:
+        """Find the most probable path of states, by Viterbi's algorithm.
+
+        Args:
+            params: the parameters, such as ``result.params``.
+            data: one sequence or several, in any form that `emjax.fit` takes.
+
+        Returns:
+            ``(t,)`` for each sequence, arranged as ``data`` was. An impossible sequence is all -1.
+        """
+        sequences, arguments = self.read_steps(params, data)
+        return sequences.arrange(sequences.unpack(_viterbi(*arguments)))
+
+    def forecast(self, params: Params, data: DataLike, steps: int = 1) -> Array:
+        """Compute the probability of each state at the steps that follow the data.
+
+        Args:
+            params: the parameters, such as ``result.params``.
+            data: one sequence or several, in any form that `emjax.fit` takes.
+            steps: how many steps to look ahead.
+
+        Returns:
+            ``(steps, k)`` for one sequence, and ``(b, steps, k)`` for ``b`` sequences.
+        """
+        sequences, (model, params, packed) = self.read_steps(params, data)
+        last = sequences.at_ends(sequences.unpack(_filtered(model, params, packed)))
+        ahead = _propagate(params["transition"], last, whole_number("steps", steps))
         return ahead[0] if sequences.form == "flat" and len(ahead) == 1 else ahead
 
-    def fill_steps(self, params: Params, lanes: PackedSequences) -> Array:
-        posterior = inference.smoothed(self, params, lanes).reshape(-1, self.n_states)
-        return self.fill_rows(params, lanes.rows(), posterior.T)
+    def fill_steps(self, params: Params, packed: PackedSequences) -> Array:
+        posterior = smoothed(self, params, packed).reshape(-1, self.n_states)
+        return self.fill_rows(params, packed.rows(), posterior.T)
 
     def draw_steps(self, params: Params, key: Key, rows: Rows, first: Array) -> Array:
+        # Row i is the next state's cumulative distribution after state i. The last is ``initial``.
         cumulative = jnp.cumsum(jnp.vstack([params["transition"], params["initial"]]), axis=1)
 
         def move(state: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            row = cumulative[jnp.where(inputs[0], -1, state)]
-            state = (row < (1 - inputs[1]) * row[-1]).sum(dtype=jnp.int32)
+            is_first, uniform = inputs
+            row = cumulative[jnp.where(is_first, -1, state)]
+            state = (row < (1 - uniform) * row[-1]).sum(dtype=jnp.int32)
             return state, state
 
         state_key, family_key = jax.random.split(key)
-        chances = jax.random.uniform(state_key, first.shape)
-        states = lax.scan(move, jnp.int32(0), (first, chances))[1]
+        uniforms = jax.random.uniform(state_key, first.shape)
+        states = lax.scan(move, jnp.int32(0), (first, uniforms))[1]
         return self.draw_rows(params, family_key, states, rows.covariates)
 
-    # Hooks.
+    # Reading data.
 
-    def read_sequences(self, data: Any) -> Sequences:
+    def read_sequences(self, data: DataLike) -> Sequences:
         return read_sequences(data, self.n_states)
 
-    def rows(self, data: Any) -> Rows:
+    def rows(self, data: DataLike) -> Rows:
         return self.prepare(data).rows()
 
     def check_size(self, data_summary: DataSummary) -> None:
-        # States may share their few symbols and still differ in what follows them.
+        # Unlike a mixture, an HMM may have more states than there are distinct values: states that
+        # emit the same symbols can still differ in their transitions.
         if data_summary.n_rows < self.n_states:
             raise DataError(
                 f"data has {data_summary.n_rows} steps, fewer than n_states={self.n_states}. "
@@ -186,30 +306,91 @@ class HMM(Nestable, SequenceComponents):
         if data_summary.distinct is not None and len(data_summary.distinct) < min(self.n_states, 2):
             raise DataError("data has 1 distinct step, so no states can be told apart.")
 
-    def start(self, key: Key, rows: Rows, responsibilities: Array) -> Params:
-        raise TypeError("An HMM describes whole sequences, so only em.Mixture can hold several.")
+    # Checking a fit.
 
     def flaws(
-        self, params: Params, data: PackedSequences, fixed: Fixed, share: Any = 1
+        self, params: Params, data: PackedSequences, fixed: Fixed, share: Scalar | float = 1
     ) -> dict[Flaw, Array]:
-        # As a mixture is judged by its weights, so the chain is by its occupancy: no E-step.
-        shares = inference.occupancy(params, inference.doubling_weights(data))
-        # A state whose way in was fixed, even at zero, says nothing about how the fit went.
-        held = parameters.is_fixed(fixed, "transition", params["transition"]).all(axis=0)
-        counts = jnp.where(held, 1, shares) * share * effective_count(data.step_weights)
-        flaws = self.component_flaws(params, counts, fixed)
+        """`Model.flaws`. In a mixture of HMMs, ``share`` is this HMM's share of the sequences."""
+        # Take the states' counts from the chain's expected occupancy, which needs no E-step.
+        shares = _occupancy(params, _span_weights(data))
+        # If the user fixed all transitions into a state, even at zero, it is not reported as empty.
+        is_fixed = parameters.is_fixed(fixed, "transition", params["transition"]).all(axis=0)
+        n_steps = numerics.effective_count(data.step_weights)
+        counts = jnp.where(is_fixed, 1, shares) * share * n_steps
         rows = data.rows()
         pairs = coinciding_on_rows(self.family, self.of_family(params), rows, shares)
-        pairs &= move_alike(params["transition"]) & ~held
-        return either(flaws, self.family_runaways(params, rows, fixed), {COINCIDING: pairs})
+        pairs &= same_transitions(params["transition"]) & ~is_fixed
+        return merge_flaws(
+            self.component_flaws(params, counts, fixed),
+            self.family_runaways(params, rows, fixed),
+            {COINCIDING: pairs},
+        )
 
     def shares(self, params: Params) -> Array:
-        return inference.occupancy(params, 2.0 ** jnp.arange(6))
-
-    def shortcut(self) -> Self:
-        return (super().shortcut() or self).replace(scaled=True)
+        return _occupancy(params, 2.0 ** jnp.arange(_DEFAULT_SPANS))
 
 
-def _chunk_lanes(width: int) -> int:
-    """How many lanes to take at once when each needs ``width`` numbers for each restart."""
-    return max(2**17 // width, 64) if jax.default_backend() == "cpu" else max(2**24 // width, 1024)
+@jax.jit
+def smoothed(model: HMM, params: Params, packed: PackedSequences) -> Array:
+    """Each state's probability given the whole sequence, ``(b, t, k)``, times the step's weight."""
+    grid, _, posterior = infer(*model.parts(params), packed)
+    return grid.unfold_states(posterior.responsibilities)
+
+
+@jax.jit
+def _filtered(model: HMM, params: Params, packed: PackedSequences) -> Array:
+    grid, _, posterior = infer(*model.parts(params), packed)
+    return jnp.exp(grid.unfold_states(posterior.log_filtered))
+
+
+@jax.jit
+def _viterbi(model: HMM, params: Params, packed: PackedSequences) -> Array:
+    # At temperature zero, the posterior is 1 on the most probable path and 0 elsewhere.
+    grid, _, posterior = infer(*model.parts(params, temperature=0.0), packed)
+    on_path = grid.unfold_states(posterior.responsibilities)
+    return jnp.where(on_path.any(axis=-1), on_path.argmax(axis=-1), -1)
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+def _propagate(transition: Array, states: Array, steps: int) -> Array:
+    """The distributions ``(b, steps, k)`` that follow ``states (b, k)``."""
+
+    def move(states: Array, _: None) -> tuple[Array, Array]:
+        states = numerics.matmul(states, transition)
+        return states, states
+
+    return lax.scan(move, states, length=steps)[1].swapaxes(0, 1)
+
+
+def _occupancy(params: Params, span_weights: Array) -> Array:
+    """The share ``(k,)`` of the steps that the chain is expected to spend in each state.
+
+    Time is cut into spans: the first step, the second, the next two, the next four, and so on.
+    Squaring the transition matrix then covers t steps in log t iterations.
+    """
+
+    def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        # The mean distribution over the first m steps, and the transition matrix to the power m.
+        mean_so_far, power = carry
+        next_span = (mean_so_far[:, None] * power).sum(axis=0)
+        return ((mean_so_far + next_span) / 2, linalg.product(power, power)), next_span
+
+    first = params["initial"], params["transition"]
+    _, later = lax.scan(double, first, length=len(span_weights) - 1)
+    total = span_weights[0] * params["initial"] + (span_weights[1:, None] * later).sum(axis=0)
+    return total / total.sum()
+
+
+def _span_weights(packed: PackedSequences) -> Array:
+    """The total weight of the steps in each of `_occupancy`'s spans."""
+    n_spans = 1 + (packed.starts.shape[1] - 1).bit_length()
+    span = (packed.positions()[..., None] >= 2 ** jnp.arange(n_spans - 1)).sum(axis=-1)
+    return jnp.zeros(n_spans).at[span].add(packed.step_weights)
+
+
+def _slots_per_chunk(width: int) -> int:
+    """How many slots the E-step takes at once, if each needs ``width`` numbers for each restart."""
+    if jax.default_backend() == "cpu":
+        return max(_CPU_CHUNK_NUMBERS // width, _CPU_MIN_SLOTS)
+    return max(_ACCELERATOR_CHUNK_NUMBERS // width, _ACCELERATOR_MIN_SLOTS)

@@ -1,4 +1,4 @@
-"""Starting points for a Markov chain, and rough guesses at its states."""
+"""The parts of an HMM's start that concern time: the chain, and rough guesses at its states."""
 
 import jax
 import jax.numpy as jnp
@@ -13,28 +13,45 @@ from emjax.core.types import Array, Fixed, Key, Params
 from emjax.models.starts import matching
 from emjax.models.starts.components import Clusters
 
+# A local average is over this many steps, which cuts the noise to about a third.
 _NEIGHBOURS = 8
+# The averaged steps are at most this far apart, and closer in short data: the largest stride grows
+# by one for every _STEPS_PER_STRIDE steps, so that an average spans a small part of the data.
+_MAX_STRIDE = 8
+_STEPS_PER_STRIDE = 200
+
+# Added to every random probability before normalising. EM is slow to leave values near zero.
+_PROBABILITY_FLOOR = 0.05
+# The most weight that a start puts on staying in a state, so that every state can still be left.
+_MAX_STICKINESS = 0.95
+# A stage's random length lies between this and 1 before scaling, so that no stage is empty.
+_MIN_STAGE = 0.2
 
 
 def random_chain(key: Key, k: int) -> Params:
-    """Random ``initial`` and ``transition``, from memoryless to slow to change state."""
+    """Draw ``initial`` and ``transition``. The chains range from memoryless to very sticky."""
     draws = jax.random.uniform(key, (k + 2, k), minval=1e-3)
-    rows = draws[1:] ** 2 + 0.05
+    rows = draws[1:] ** 2 + _PROBABILITY_FLOOR
     rows = rows / rows.sum(axis=1, keepdims=True)
-    stay = jnp.clip(1.5 * draws[0, 0] - 0.4, 0, 0.95)
+    # About a quarter of the starts get no extra weight on staying, and a tenth get the most.
+    stay = jnp.clip(1.5 * draws[0, 0] - 0.4, 0, _MAX_STICKINESS)
     return {"initial": rows[0], "transition": stay * jnp.eye(k) + (1 - stay) * rows[1:]}
 
 
-def in_context(key: Key, family: Family, rows: Rows, index: Array, restart: Array | None) -> Array:
-    """Points to cluster for the steps ``index``: each step, or the average of those around it.
+def local_averages(
+    key: Key, family: Family, rows: Rows, index: Array, restart: Array | None
+) -> Array:
+    """Choose the points to cluster for the steps ``index``: the steps, or their local averages.
 
-    Averages tell apart states that last long but whose steps overlap. Every other restart uses
+    Averages tell apart states that last long but whose emissions overlap. Every other restart uses
     them, over spans of 8 to about 64 steps.
     """
     n = len(rows.weights)
+    # The sign of u decides if there is no restart number, and its size sets the stride.
     u = jax.random.uniform(key, minval=-1)
     averages = u > 0 if restart is None else restart % 2 == 1
-    stride = averages * jnp.floor(min(8, 1 + n / 200) ** jnp.abs(u))
+    # With a stride of zero, every neighbour is the step itself.
+    stride = averages * jnp.floor(min(_MAX_STRIDE, 1 + n / _STEPS_PER_STRIDE) ** jnp.abs(u))
 
     def embed(index: Array) -> Array:
         return family.embed(jax.tree.map(lambda leaf: leaf[index], rows))
@@ -51,41 +68,45 @@ def in_context(key: Key, family: Family, rows: Rows, index: Array, restart: Arra
 
 
 def match_states(
-    family: Family, clusters: Clusters, lanes: PackedSequences, index: Array, given: Fixed
+    family: Family, clusters: Clusters, packed: PackedSequences, index: Array, given: Fixed
 ) -> Array:
-    """The cluster ``(k,)`` for each state that best suits the values ``given`` for the states.
+    """Assign a cluster to each state, ``(k,)``, so as to suit the values that the user has given.
 
-    A given ``initial`` is compared with the clusters of the first steps, and a given ``transition``
-    with the moves between clusters from the steps ``index`` to those that follow them.
+    A given ``initial`` is compared with the clusters of the first steps. A given ``transition`` is
+    compared with the transitions between clusters, from the steps ``index`` to the next ones.
     """
-    rows, (b, t) = lanes.rows(), lanes.starts.shape
-    kernel, scores, pairs = family.kernel(clusters.params), clusters.scores, None
+    rows = packed.rows()
+    b, t = packed.starts.shape
+    kernel = family.kernel(clusters.params)
+    scores, pairs = clusters.scores, None
 
-    def members(index: Array) -> Array:
+    def responsibilities(index: Array) -> Array:
         logs = kernel.log_densities(jax.tree.map(lambda leaf: leaf[index], rows))
         return numerics.softmax(matching.bounded(logs))[0]
 
     def given_logs(name: str) -> Array:
         probs = simplex.complete(jnp.ones_like(given[name]), given[name])
-        # Clusters overlap, so a few forbidden moves must not outweigh all else.
+        # Clusters overlap, so even the right order shows a few forbidden transitions. The added
+        # term keeps their log probability finite.
         return jnp.log(probs + 1 / len(index))
 
     if "initial" in given:
         first = t * jnp.arange(min(b, len(index)))
-        scores += given_logs("initial")[:, None] * (members(first) * rows.weights[first]).sum(
-            axis=1
-        )
+        first_counts = (responsibilities(first) * rows.weights[first]).sum(axis=1)
+        scores += given_logs("initial")[:, None] * first_counts
     if "transition" in given:
         following = (index + 1) % (b * t)
-        weights = rows.weights[index] * ~lanes.starts.ravel()[following]
-        moves = numerics.matmul(members(index) * weights, members(following).T)
-        pairs = given_logs("transition"), moves
+        weights = rows.weights[index] * ~packed.starts.ravel()[following]
+        transitions = numerics.matmul(
+            responsibilities(index) * weights, responsibilities(following).T
+        )
+        pairs = given_logs("transition"), transitions
     return matching.best_order(scores, clusters.movable, pairs)
 
 
-def stages(key: Key, lanes: PackedSequences, k: int) -> Array:
-    """Labels ``(n,)`` that cut every sequence into ``k`` stages of random, similar lengths."""
-    before, after = lanes.positions(), lanes.remaining()
+def stages(key: Key, packed: PackedSequences, k: int) -> Array:
+    """Label the steps ``(n,)`` by cutting every sequence into ``k`` stages of random lengths."""
+    before, after = packed.positions(), packed.remaining()
     progress = ((before + 0.5) / (before + after + 1)).ravel()
-    edges = jnp.cumsum(jax.random.uniform(key, (k,), minval=0.2))
+    edges = jnp.cumsum(jax.random.uniform(key, (k,), minval=_MIN_STAGE))
     return (progress[:, None] * edges[-1] > edges[:-1]).sum(axis=1, dtype=jnp.int32)

@@ -1,6 +1,8 @@
-"""The conjugate posterior of each kind of parameter.
+"""The conjugate posterior of each kind of parameter, and which of them a model has.
 
-A posterior is a dict of arrays, named after the arguments of its prior.
+The variational posterior q(θ) is a product with one factor for each of the model's own
+probabilities and one for the components. A `Conjugate` holds the formulas of one factor. The
+factor's values are a dict of arrays, named after the arguments of its prior.
 """
 
 from typing import Any, ClassVar
@@ -9,34 +11,46 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from emjax import priors
 from emjax.constraints import positive, real
 from emjax.core import numerics
+from emjax.core.family import Family
 from emjax.core.module import Module
-from emjax.core.types import Array, Params, Scalar
+from emjax.core.types import Array, HostArray, Params, Scalar, Stats
+from emjax.families.bernoulli import Bernoulli
+from emjax.families.categorical import Categorical
 from emjax.families.common import divergences
+from emjax.families.exponential import Exponential
 from emjax.families.gaussian.covariance import Layout
+from emjax.families.gaussian.family import Gaussian
 from emjax.families.gaussian.prior import Wishart
+from emjax.families.multinomial import Multinomial
+from emjax.families.poisson import Poisson
+from emjax.models.common.components import ComponentModel
+
+#: The families that have a conjugate prior.
+FAMILIES = (Gaussian, Poisson, Exponential, Bernoulli, Categorical, Multinomial)
 
 
 class Conjugate(Module):
-    """The posterior of the model's parameter ``name``, under ``prior``.
+    """The formulas for the posterior of the model's parameter ``name``, under ``prior``.
 
     Attributes:
-        constraints: of all the posterior's arrays, by name.
-        takes_gaps: whether the prior stays conjugate where cells are missing.
+        constraints: the constraint on each of the posterior's arrays, by name.
+        allows_missing: whether the prior stays conjugate if cells are missing.
     """
 
     name: str
     prior: Any
     constraints: ClassVar[dict[str, Any]]
-    takes_gaps: ClassVar[bool] = True
+    allows_missing: ClassVar[bool] = True
 
-    def before(self, like: Params) -> Params:
-        """The prior, in the shapes of the posterior ``like``."""
-        return {name: _spread(name, getattr(self.prior, name), like[name]) for name in like}
+    def at_prior(self, like: Params) -> Params:
+        """The posterior that equals the prior, with arrays of the same shapes as ``like``."""
+        return {name: _broadcast(name, getattr(self.prior, name), like[name]) for name in like}
 
-    def after(self, stats: Any) -> Params:
-        """The posterior, given the expected statistics."""
+    def update(self, stats: Stats) -> Params:
+        """The M-step: add the expected statistics to the prior, and return the posterior."""
         raise NotImplementedError
 
     def divergence(self, posterior: Params, other: Params) -> Scalar:
@@ -44,18 +58,24 @@ class Conjugate(Module):
         raise NotImplementedError
 
     def point(self, posterior: Params) -> Params:
-        """One estimate of the model's parameters."""
+        """A point estimate of the parameter, usually its posterior mean."""
         raise NotImplementedError
 
-    def stand_in(self, posterior: Params) -> tuple[Params, Any]:
-        """Parameters whose log density, plus a shift, is the expected log density; and the shift.
+    def surrogate(self, posterior: Params) -> tuple[Params, Array | None]:
+        """Express the expected log density as an ordinary log density plus a shift.
 
-        The shift is ``(k, e)``, for each unit of `exposure`.
+        That lets the wrapped model's own E-step serve as the variational E-step:
+
+            E_q log p(x | θⱼ) = log p(x | surrogateⱼ) + shiftⱼ · exposure(x).
+
+        Returns:
+            The surrogate parameters and the shift ``(k, e)``. The shift is None for a model's own
+            probabilities, whose surrogate exp E_q log π needs none.
         """
         raise NotImplementedError
 
     def exposure(self, values: Array) -> Array:
-        """How many times rows ``(n, d)`` take each shift, ``(n, e)``: once an observed cell."""
+        """How often each row takes each shift, ``(n, e)``; by default once per observed cell."""
         return (~jnp.isnan(values)).astype(values.dtype)
 
     def permute(self, posterior: Params, order: Array) -> Params:
@@ -67,13 +87,13 @@ class Conjugate(Module):
         return all(np.ndim(getattr(self.prior, name)) < v.ndim for name, v in posterior.items())
 
 
-class Probabilities(Conjugate):
-    """A Dirichlet on a model's own probabilities, whose stand-ins sum to less than 1."""
+class DirichletPosterior(Conjugate):
+    """A Dirichlet on a model's own probabilities. Their surrogates sum to less than 1."""
 
     constraints = {"concentration": positive}
 
-    def after(self, stats: Any) -> Params:
-        return {"concentration": self.before({"concentration": stats})["concentration"] + stats}
+    def update(self, stats: Stats) -> Params:
+        return {"concentration": self.at_prior({"concentration": stats})["concentration"] + stats}
 
     def divergence(self, posterior: Params, other: Params) -> Scalar:
         return divergences.dirichlet_divergence(posterior["concentration"], other["concentration"])
@@ -82,8 +102,10 @@ class Probabilities(Conjugate):
         concentration = posterior["concentration"]
         return {self.name: concentration / concentration.sum(axis=-1, keepdims=True)}
 
-    def stand_in(self, posterior: Params) -> tuple[Params, Any]:
-        return {self.name: _exp(divergences.expected_logs(posterior["concentration"]))}, None
+    def surrogate(self, posterior: Params) -> tuple[Params, Array | None]:
+        return {
+            self.name: _floored_exp(divergences.expected_logs(posterior["concentration"]))
+        }, None
 
     def permute(self, posterior: Params, order: Array) -> Params:
         return {name: v[jnp.ix_(*[order] * v.ndim)] for name, v in posterior.items()}
@@ -92,91 +114,96 @@ class Probabilities(Conjugate):
         return np.ndim(self.prior.concentration) == 0
 
 
-class Sticks(Probabilities):
-    """A Beta on the share that each component takes of what is left, ``(k, 2)``.
+class StickBreakingPosterior(DirichletPosterior):
+    """A Beta ``(k, 2)`` on the share that each component takes of the weight that is left.
 
-    The components beyond the last keep their prior and get no rows.
+    The process is truncated: components beyond the last keep their prior and get no rows.
     """
 
-    def before(self, like: Params) -> Params:
+    def at_prior(self, like: Params) -> Params:
         ones = jnp.ones(len(like["concentration"]))
         return {"concentration": jnp.stack([ones, self.prior.concentration * ones], axis=1)}
 
-    def after(self, stats: Array) -> Params:
+    def update(self, stats: Array) -> Params:
         later = jnp.append(jax.lax.cumsum(stats[1:], reverse=True), 0)
         return {"concentration": jnp.stack([1 + stats, self.prior.concentration + later], axis=1)}
 
     def point(self, posterior: Params) -> Params:
-        return {self.name: jax.nn.softmax(_broken(jnp.log(super().point(posterior)[self.name])))}
+        mean_shares = super().point(posterior)[self.name]
+        return {self.name: jax.nn.softmax(_stick_log_weights(jnp.log(mean_shares)))}
 
-    def stand_in(self, posterior: Params) -> tuple[Params, Any]:
+    def surrogate(self, posterior: Params) -> tuple[Params, Array | None]:
         logs = divergences.expected_logs(posterior["concentration"])
-        return {self.name: _exp(_broken(logs))}, None
+        return {self.name: _floored_exp(_stick_log_weights(logs))}, None
 
     def is_exchangeable(self, posterior: Params) -> bool:
         return False
 
 
-class Categories(Probabilities):
-    """A Dirichlet on each column's ``probs (k, d, c)``, of which only some may be categories."""
+class CategoricalPosterior(DirichletPosterior):
+    """A Dirichlet on each column's ``probs (k, d, c)``.
 
-    exists: Any
+    Attributes:
+        exists: which of the ``c`` entries are categories of each column; True if all are.
+    """
+
+    exists: HostArray | bool
 
     permute = Conjugate.permute
     is_exchangeable = Conjugate.is_exchangeable
 
-    def after(self, stats: Any) -> Params:
-        return {"concentration": self.exists * super().after(stats.total)["concentration"]}
+    def update(self, stats: Stats) -> Params:
+        return {"concentration": self.exists * super().update(stats.total)["concentration"]}
 
-    def stand_in(self, posterior: Params) -> tuple[Params, Any]:
+    def surrogate(self, posterior: Params) -> tuple[Params, Array | None]:
         probs, shift = _normalised(posterior["concentration"])
         return {self.name: probs}, shift
 
 
-class Tallies(Categories):
+class MultinomialPosterior(CategoricalPosterior):
     """A Dirichlet on a multinomial's ``probs (k, c)``."""
 
-    takes_gaps = False
+    allows_missing = False
 
-    def after(self, stats: Any) -> Params:
-        return super().after(stats._replace(total=stats.total[:, 0]))
+    def update(self, stats: Stats) -> Params:
+        return super().update(stats._replace(total=stats.total[:, 0]))
 
-    def stand_in(self, posterior: Params) -> tuple[Params, Any]:
-        params, shift = super().stand_in(posterior)
-        return params, shift[:, None]
+    def surrogate(self, posterior: Params) -> tuple[Params, Array | None]:
+        probs, shift = _normalised(posterior["concentration"])
+        return {self.name: probs}, shift[:, None]
 
     def exposure(self, values: Array) -> Array:
         return values.sum(axis=1, keepdims=True)
 
 
-class Chances(Conjugate):
+class BernoulliPosterior(Conjugate):
     """A Beta on each of a Bernoulli's ``probs (k, d)``."""
 
     constraints = {"a": positive, "b": positive}
 
-    def after(self, stats: Any) -> Params:
+    def update(self, stats: Stats) -> Params:
         counts = {"a": stats.total[..., 0], "b": stats.total[..., 1]}
-        return jax.tree.map(jnp.add, self.before(counts), counts)
+        return jax.tree.map(jnp.add, self.at_prior(counts), counts)
 
     def divergence(self, posterior: Params, other: Params) -> Scalar:
-        return divergences.dirichlet_divergence(_pair(posterior), _pair(other))
+        return divergences.dirichlet_divergence(_as_dirichlet(posterior), _as_dirichlet(other))
 
     def point(self, posterior: Params) -> Params:
         return {self.name: posterior["a"] / (posterior["a"] + posterior["b"])}
 
-    def stand_in(self, posterior: Params) -> tuple[Params, Any]:
-        probs, shift = _normalised(_pair(posterior))
+    def surrogate(self, posterior: Params) -> tuple[Params, Array | None]:
+        probs, shift = _normalised(_as_dirichlet(posterior))
         return {self.name: jnp.minimum(probs[..., 0], 1 - numerics.epsilon() / 2)}, shift
 
 
-class EventRates(Conjugate):
+class PoissonPosterior(Conjugate):
     """A Gamma on each of a Poisson's ``rate (k, d)``."""
 
     constraints = {"shape": positive, "rate": positive}
 
-    def after(self, stats: Any) -> Params:
+    def update(self, stats: Stats) -> Params:
         counts = {"shape": stats.total[..., 0], "rate": stats.count}
-        return jax.tree.map(jnp.add, self.before(counts), counts)
+        return jax.tree.map(jnp.add, self.at_prior(counts), counts)
 
     def divergence(self, posterior: Params, other: Params) -> Scalar:
         arrays = [gamma[name] for gamma in (posterior, other) for name in ("shape", "rate")]
@@ -185,24 +212,27 @@ class EventRates(Conjugate):
     def point(self, posterior: Params) -> Params:
         return {self.name: posterior["shape"] / posterior["rate"]}
 
-    def stand_in(self, posterior: Params) -> tuple[Params, Any]:
-        mean, gap = self.point(posterior)[self.name], divergences.log_gap(posterior["shape"])
+    def surrogate(self, posterior: Params) -> tuple[Params, Array | None]:
+        mean = self.point(posterior)[self.name]
+        # E log rate = log mean + gap. The surrogate rate is exp E log rate, and the shift corrects
+        # the density's term -rate to -mean.
+        gap = divergences.log_gap(posterior["shape"])
         least = jnp.finfo(mean.dtype).tiny ** 0.5
         return {self.name: jnp.maximum(mean * jnp.exp(gap), least)}, mean * jnp.expm1(gap)
 
 
-class WaitingRates(EventRates):
+class ExponentialPosterior(PoissonPosterior):
     """A Gamma on each of an exponential's ``rate (k, d)``."""
 
-    def after(self, stats: Any) -> Params:
+    def update(self, stats: Stats) -> Params:
         counts = {"shape": stats.count, "rate": stats.total[..., 0]}
-        return jax.tree.map(jnp.add, self.before(counts), counts)
+        return jax.tree.map(jnp.add, self.at_prior(counts), counts)
 
-    def stand_in(self, posterior: Params) -> tuple[Params, Any]:
+    def surrogate(self, posterior: Params) -> tuple[Params, Array | None]:
         return self.point(posterior), divergences.log_gap(posterior["shape"])
 
 
-class Normal(Conjugate):
+class GaussianPosterior(Conjugate):
     """A normal-inverse-Wishart on a Gaussian's ``mean`` and ``cov``."""
 
     layout: Layout
@@ -212,10 +242,10 @@ class Normal(Conjugate):
         scale = self.layout.constraint
         return {"mean": real, "shrinkage": positive, "df": positive, "scale": scale}
 
-    def before(self, like: Params) -> Params:
+    def at_prior(self, like: Params) -> Params:
         return Wishart.of(self.prior, self.layout, like["mean"])._asdict()
 
-    def after(self, stats: Any) -> Params:
+    def update(self, stats: Stats) -> Params:
         return Wishart.of(self.prior, self.layout, stats.mean).update(self.layout, stats)._asdict()
 
     def divergence(self, posterior: Params, other: Params) -> Scalar:
@@ -224,7 +254,7 @@ class Normal(Conjugate):
     def point(self, posterior: Params) -> Params:
         return Wishart(**posterior).typical()
 
-    def stand_in(self, posterior: Params) -> tuple[Params, Any]:
+    def surrogate(self, posterior: Params) -> tuple[Params, Array | None]:
         return self.point(posterior), Wishart(**posterior).shortfall(self.layout)[:, None]
 
     def exposure(self, values: Array) -> Array:
@@ -239,7 +269,62 @@ class Normal(Conjugate):
         return True
 
 
-def _spread(name: str, value: Any, like: Array) -> Array:
+# Which posteriors a model has.
+
+
+def own_factors(model: ComponentModel) -> list[Conjugate]:
+    """The posteriors of the model's own probabilities, in the order of its statistics."""
+    assert model.prior is not None  # `Variational` gives the model one.
+    if isinstance(model.prior, priors.StickBreaking):
+        return [StickBreakingPosterior(model.own[0], model.prior)]
+    # A (k, k) concentration is meant for an HMM's transitions. Its ``initial`` gets a flat prior.
+    axes = len(getattr(model.prior.concentration, "shape", ()))
+    return [
+        DirichletPosterior(name, model.prior if axes <= i + 1 else priors.Dirichlet())
+        for i, name in enumerate(model.own)
+    ]
+
+
+def family_factor(family: Any) -> Conjugate:
+    """The posterior of the components' parameters."""
+    name, prior = family.location, family.prior
+    match family:
+        case Gaussian():
+            return GaussianPosterior(name, prior, family.layout)
+        case Poisson():
+            return PoissonPosterior(name, prior)
+        case Exponential():
+            return ExponentialPosterior(name, prior)
+        case Bernoulli():
+            return BernoulliPosterior(name, prior)
+        case Multinomial():
+            return MultinomialPosterior(name, prior, True)
+    return CategoricalPosterior(name, prior, family.exists if family.sizes else True)
+
+
+def with_default_prior(family: Any, survey: Stats) -> Family:
+    """Give ``family`` a weak prior in the data's units, unless it has a prior already."""
+    if family.prior is not None:
+        return family
+    match family:
+        case Gaussian():
+            # Use the scale for a single component. A scale that shrank as components were added
+            # would encourage the surplus ones to take rows.
+            columns = survey[0]
+            prior = priors.NormalInverseWishart(shrinkage=1.0, df=len(columns.mean))
+            return family.replace(prior=prior.completed(columns, 1, dense=family.layout.dense))
+        case Poisson() | Exponential():
+            mean = numerics.namespace(survey).where(survey.mean > 0, survey.mean, 1)
+            rate = 1 / mean if isinstance(family, Poisson) else mean
+            return family.replace(prior=priors.Gamma(1.0, rate))
+    return family.replace(prior=family.conjugate())
+
+
+# Arithmetic that the posteriors share.
+
+
+def _broadcast(name: str, value: HostArray | float, like: Array) -> Array:
+    """Broadcast the prior's argument ``name`` to the shape of ``like``, or explain why not."""
     try:
         return jnp.broadcast_to(jnp.asarray(value, like.dtype), like.shape)
     except ValueError:
@@ -249,23 +334,24 @@ def _spread(name: str, value: Any, like: Array) -> Array:
         ) from None
 
 
-def _exp(logs: Array) -> Array:
-    """Never underflows, so that only what does not exist is impossible."""
+def _floored_exp(logs: Array) -> Array:
+    """Exponentiate without underflow, so that only a log of -inf gives an exact zero."""
     least = np.log(np.finfo(logs.dtype).tiny).item() / 2
     return jnp.where(logs == -jnp.inf, 0, jnp.exp(jnp.maximum(logs, least)))
 
 
 def _normalised(concentration: Array) -> tuple[Array, Array]:
-    """Probabilities in proportion to exp E log π, and the log of what they were divided by."""
+    """Probabilities proportional to exp E log π, and the log of the normalising constant."""
     logs = divergences.expected_logs(concentration)
     shift = jax.nn.logsumexp(logs, axis=-1)
-    return _exp(logs - shift[..., None]), shift
+    return _floored_exp(logs - shift[..., None]), shift
 
 
-def _broken(logs: Array) -> Array:
-    """The log weights ``(k,)``, from the logs ``(k, 2)`` of the shares taken and left."""
+def _stick_log_weights(logs: Array) -> Array:
+    """The log weights ``(k,)``, given the logs ``(k, 2)`` of the shares taken and left."""
     return logs[:, 0] + jnp.cumsum(jnp.append(0, logs[:-1, 1]))
 
 
-def _pair(beta: Params) -> Array:
+def _as_dirichlet(beta: Params) -> Array:
+    """A Beta's ``a`` and ``b`` as the concentration of a Dirichlet on two outcomes."""
     return jnp.stack([beta["a"], beta["b"]], axis=-1)

@@ -8,15 +8,18 @@ import jax.numpy as jnp
 
 from emjax import priors
 from emjax.core import parameters
+from emjax.core.data.containers import Rows
+from emjax.core.data.table import Table
 from emjax.core.errors import DataError, one_data_warning
+from emjax.core.family import Family, Kernel
 from emjax.core.model import Model, as_floats, read_arguments
 from emjax.core.module import for_device
+from emjax.core.numerics import linalg
 from emjax.core.protocols import supported
-from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
-from emjax.models.common.components import ComponentModel
-from emjax.models.variational import parts
+from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, KeyLike, Params, Scalar, Stats
+from emjax.models.common.components import ComponentModel, Temperature
+from emjax.models.variational import conjugates
 from emjax.models.variational.conjugates import Conjugate
-from emjax.models.variational.shifted import Shifted
 
 
 class Variational(Model):
@@ -38,13 +41,32 @@ class Variational(Model):
         model: a `Mixture` or `HMM` of `Gaussian`, `Poisson`, `Exponential`, `Bernoulli`,
             `Categorical` or `Multinomial`. Where it has no prior it gets a weak one, which
             ``result.model.model`` shows.
+
+    Example:
+        Of six components, the data needs only two.
+
+        >>> import emjax as em
+        >>> model = em.Variational(em.Mixture(em.Gaussian(), 6))
+        >>> result = em.fit(model, em.datasets.load("faithful"), restarts=4)
+        >>> weights = result.model.point(result.params)["weights"]
+        >>> int((weights > 0.01).sum())
+        2
+
+    References:
+        Attias (1999). Inferring parameters and structure of latent variable models by variational
+        Bayes. Uncertainty in Artificial Intelligence.
+
+        Blei and Jordan (2006). Variational inference for Dirichlet process mixtures. Bayesian
+        Analysis.
     """
 
     additive = True
 
-    def __init__(self, model: Any) -> None:
-        if not isinstance(model, ComponentModel) or not isinstance(model.family, parts.FAMILIES):
-            names = ", ".join(family.__name__ for family in parts.FAMILIES)
+    def __init__(self, model: Model) -> None:
+        if not isinstance(model, ComponentModel) or not isinstance(
+            model.family, conjugates.FAMILIES
+        ):
+            names = ", ".join(family.__name__ for family in conjugates.FAMILIES)
             raise TypeError(
                 f"Variational takes a Mixture or an HMM of a conjugate family ({names}), "
                 f"not {model!r}."
@@ -61,90 +83,143 @@ class Variational(Model):
 
     @property
     def constraints(self) -> dict[str, Any]:
-        return self._join([part.constraints for part in self._parts()])
+        return self._join([factor.constraints for factor in self._factors()])
 
-    # The steps.
+    # The E-step, Q and the M-step.
+
+    def e_step(
+        self, params: Params, data: DataLike, *, temperature: Temperature = None
+    ) -> tuple[Stats, Scalar]:
+        model, surrogate = self._surrogate_model(*_surrogate(for_device(self), params))
+        return model.e_step(surrogate, data, temperature=temperature)
+
+    def q(self, params: Params, stats: Stats, data: DataLike) -> Scalar:
+        # Up to a constant, the bound at a given q(z) is minus the divergence from the best q(θ).
+        return -self.log_prior(params) - self._divergence(params, self._update(stats))
+
+    # The closed form is wrong if part of the posterior is fixed. Leaving out the argument ``fixed``
+    # makes such a fit use gradient ascent instead.
+    def m_step(self, params: Params, stats: Stats, data: DataLike) -> Params:  # type: ignore[override]
+        return self._update(stats)
+
+    def log_prior(self, params: Params) -> Scalar:
+        """-KL(q(θ) ‖ p(θ)), which takes the place of a log prior in the objective."""
+        prior = self._join([factor.at_prior(values) for factor, values in self._split(params)])
+        return -self._divergence(params, prior)
+
+    # Starts.
 
     def init(
         self,
         key: Key,
-        data: Any,
+        data: DataLike,
         *,
         strategy: str | None = None,
         given: Fixed | None = None,
         restart: Array | None = None,
     ) -> Params:
+        # Update the prior with the statistics of one of the wrapped model's starts. Of the given
+        # values, only a mean has the same meaning for that model.
         centres = {name: value for name, value in (given or {}).items() if name == "mean"}
         options = {"strategy": strategy, "given": centres, "restart": restart}
         start = as_floats(self.model.init(key, data, **supported(self.model.init, options)))
-        return self._after(self.model.e_step(start, data)[0])
-
-    def e_step(self, params: Params, data: Any, *, temperature: Any = None) -> tuple[Stats, Scalar]:
-        model, stand_in = self._view(*_stand_in(for_device(self), params))
-        return model.e_step(stand_in, data, temperature=temperature)
-
-    def q(self, params: Params, stats: Stats, data: Any) -> Scalar:
-        # Up to a constant, the bound at a given q(z) is minus the divergence from the best q(θ).
-        return -self.log_prior(params) - self._divergence(params, self._after(stats))
-
-    # Without ``fixed``, so that holding part of a posterior falls back on gradient ascent.
-    def m_step(self, params: Params, stats: Stats, data: Any) -> Params:  # type: ignore[override]
-        return self._after(stats)
-
-    def log_prior(self, params: Params) -> Scalar:
-        """-KL(q(θ) ‖ p(θ))."""
-        prior = self._join([part.before(own) for part, own in self._split(params)])
-        return -self._divergence(params, prior)
+        return self._update(self.model.e_step(start, data)[0])
 
     # Using a fit.
 
     def point(self, params: Params) -> Params:
-        """The wrapped model's parameters at their posterior means.
+        """Summarise the posterior by a point estimate.
 
-        A Gaussian's ``cov`` is the inverse of its mean precision.
+        Args:
+            params: the posterior's parameters, such as ``result.params``.
+
+        Returns:
+            The wrapped model's parameters at their posterior means. A Gaussian's ``cov`` is the
+            inverse of its mean precision.
         """
         params = parameters.as_dict(params)
         if set(params) != set(self.constraints):
             raise ValueError(
                 f"params must hold {', '.join(self.constraints)}, not {', '.join(params)}."
             )
-        points = [part.point(own) for part, own in self._split(as_floats(params))]
+        points = [factor.point(values) for factor, values in self._split(as_floats(params))]
         return {name: value for point in points for name, value in point.items()}
 
     @one_data_warning()
-    def posterior(self, params: Params, data: Any) -> Any:
-        """q(z): the probability of each component or state, as the wrapped model arranges it."""
-        model, stand_in = self._read_view(params, data)
-        return model.posterior(stand_in, data)
+    def posterior(self, params: Params, data: DataLike) -> Any:
+        """Compute q(z), the probability of each component or state.
+
+        Args:
+            params: the posterior's parameters, such as ``result.params``.
+            data: in any form that the wrapped model takes.
+
+        Returns:
+            The probabilities, arranged as the wrapped model's ``posterior`` arranges them.
+        """
+        model, surrogate = self._read_surrogate_model(params, data)
+        return model.posterior(surrogate, data)
 
     @one_data_warning()
-    def predict(self, params: Params, data: Any) -> Any:
-        """The most probable component of each row, or path of states, under q(z)."""
-        model, stand_in = self._read_view(params, data)
-        return model.predict(stand_in, data)
+    def predict(self, params: Params, data: DataLike) -> Any:
+        """Find each row's most probable component, or the most probable path, under q(z).
 
-    def impute(self, params: Params, data: Any) -> Any:
-        """The data with each missing cell filled in at the `point` estimate."""
+        Args:
+            params: the posterior's parameters, such as ``result.params``.
+            data: in any form that the wrapped model takes.
+
+        Returns:
+            The labels, arranged as the wrapped model's ``predict`` arranges them.
+        """
+        model, surrogate = self._read_surrogate_model(params, data)
+        return model.predict(surrogate, data)
+
+    def impute(self, params: Params, data: DataLike) -> Any:
+        """Fill in each missing cell, using the `point` estimate.
+
+        Args:
+            params: the posterior's parameters, such as ``result.params``.
+            data: in any form that the wrapped model takes.
+
+        Returns:
+            The completed values, arranged as ``data`` was.
+        """
         return self.model.impute(self.point(params), data)
 
     def sample(
-        self, params: Params, key: Any, n: int, *, covariates: Any = None, lengths: Any = None
+        self,
+        params: Params,
+        key: KeyLike,
+        n: int,
+        *,
+        covariates: DataLike = None,
+        lengths: DataLike = None,
     ) -> Any:
-        """``n`` random rows at the `point` estimate."""
+        """Draw random rows from the wrapped model at the `point` estimate.
+
+        Args:
+            params: the posterior's parameters, such as ``result.params``.
+            key: a seed or a JAX key.
+            n: the number of rows or steps.
+            covariates: must be None, since no conjugate family is a regression.
+            lengths: for an HMM, the sequences' lengths, which add up to ``n``.
+
+        Returns:
+            The values ``(n, d)``.
+        """
         return self.model.sample(self.point(params), key, n, covariates=covariates, lengths=lengths)
 
-    # Hooks. Those for data are the wrapped model's.
+    # Hooks, most of which pass the call on to the wrapped model.
 
-    def summarize(self, data: Any) -> Stats:
+    def summarize(self, data: DataLike) -> Stats:
         return self.model.summarize(data)
 
     def adapt(self, summary: Stats) -> Self:
-        family = parts.with_default_prior(self.model.family, summary[1])
+        family = conjugates.with_default_prior(self.model.family, summary[1])
         return self.replace(model=self.model.replace(family=family).adapt(summary))
 
-    def prepare(self, data: Any) -> Any:
+    def prepare(self, data: DataLike) -> Any:
         data = self.model.prepare(data)
-        if not self._parts()[-1].takes_gaps and self.model.rows(data).missing:
+        if not self._factors()[-1].allows_missing and self.model.rows(data).missing:
             raise DataError(
                 f"data has missing cells, for which {self.model.family!r} has no conjugate "
                 "posterior. Drop those rows, or fit the model without Variational."
@@ -154,78 +229,129 @@ class Variational(Model):
     def divisible(self, shape: tuple[int, ...]) -> bool:
         return self.model.divisible(shape)
 
-    def widen(self, data: Any, like: Any) -> Any:
+    def widen(self, data: DataLike, like: DataLike) -> Any:
         return self.model.widen(data, like)
 
-    def reweight(self, data: Any, factors: Array) -> Any:
+    def reweight(self, data: DataLike, factors: Array) -> Any:
         return self.model.reweight(data, factors)
 
-    def n_observations(self, data: Any) -> Any:
+    def n_observations(self, data: DataLike) -> Any:
         return self.model.n_observations(data)
 
     def n_parameters(self, params: Params, fixed: Fixed | None = None) -> Any:
         return self.model.n_parameters(self.point(params))
 
-    def canonical(self, params: Params, data: Any) -> Params:
-        split, k = self._split(params), self.model.n_components
-        alike = all(part.is_exchangeable(own) for part, own in split)
-        if not alike or self.model.rows(data).labels is not None:
+    def canonical(self, params: Params, data: DataLike) -> Params:
+        split = self._split(params)
+        exchangeable = all(factor.is_exchangeable(values) for factor, values in split)
+        if not exchangeable or self.model.rows(data).labels is not None:
             return params
-        order = jnp.argsort(self.point(params)[self.model.family.location].reshape(k, -1)[:, 0])
-        return self._join([part.permute(own, order) for part, own in split])
+        location = self.point(params)[self.model.family.location]
+        order = jnp.argsort(location.reshape(self.model.n_components, -1)[:, 0])
+        return self._join([factor.permute(values, order) for factor, values in split])
 
     def shortcut(self) -> Self | None:
         model = self.model.shortcut()
         return None if model is None else self.replace(model=model)
 
-    def rounding(self, params: Params, data: Any) -> Scalar:
+    def rounding(self, params: Params, data: DataLike) -> Scalar:
         return self.model.rounding(self.point(params), data)
 
-    # The posterior, part by part.
+    # The posterior's factors, and how their arrays are named among the parameters.
 
-    def _parts(self) -> list[Conjugate]:
-        return [*parts.own_parts(self.model), parts.family_part(self.model.family)]
+    def _factors(self) -> list[Conjugate]:
+        """The factors of q(θ): those of the model's own probabilities, and last the family's."""
+        return [*conjugates.own_factors(self.model), conjugates.family_factor(self.model.family)]
 
     def _names(self) -> list[dict[str, str]]:
-        """For each part, what its arrays are called among the parameters."""
-        uses = Counter(name for part in self._parts() for name in part.constraints)
+        """For each factor, a map from its arrays' names to their names among the parameters."""
+        uses = Counter(name for factor in self._factors() for name in factor.constraints)
         return [
-            {name: f"{part.name}." * (uses[name] > 1) + name for name in part.constraints}
-            for part in self._parts()
+            {
+                name: f"{factor.name}.{name}" if uses[name] > 1 else name
+                for name in factor.constraints
+            }
+            for factor in self._factors()
         ]
 
     def _join(self, pieces: list[Params]) -> Params:
+        """Combine one dict for each factor into one dict of parameters."""
         pairs = zip(self._names(), pieces, strict=True)
         return {full: piece[name] for names, piece in pairs for name, full in names.items()}
 
     def _split(self, params: Params) -> list[tuple[Conjugate, Params]]:
+        """Pair each factor with its own arrays from ``params``; the inverse of `_join`."""
         pieces = [{name: params[full] for name, full in names.items()} for names in self._names()]
-        return list(zip(self._parts(), pieces, strict=True))
+        return list(zip(self._factors(), pieces, strict=True))
 
-    def _after(self, stats: Any) -> Params:
+    def _update(self, stats: Stats) -> Params:
+        """The best q(θ), given the expected statistics."""
         if self.model.family.prior is None:
             raise ValueError(
                 "The default prior is scaled to the data, which the model has not seen. Use "
                 "result.model or model.bind(data), or give the family a prior."
             )
-        return self._join([part.after(s) for part, s in zip(self._parts(), stats, strict=True)])
+        return self._join(
+            [factor.update(s) for factor, s in zip(self._factors(), stats, strict=True)]
+        )
 
     def _divergence(self, params: Params, other: Params) -> Scalar:
+        """KL(params ‖ other), which is the sum over the factors."""
         pairs = zip(self._split(params), self._split(other), strict=True)
-        terms = [part.divergence(ours, theirs) for (part, ours), (_, theirs) in pairs]
+        terms = [factor.divergence(ours, theirs) for (factor, ours), (_, theirs) in pairs]
         return jnp.stack(terms).sum()
 
-    def _view(self, stand_in: Params, shift: Array) -> tuple[Any, Params]:
-        """A model and parameters whose log joint is the expected log joint."""
-        family = Shifted(self.model.family, self._parts()[-1], shift)
-        return self.model.replace(family=family), stand_in
+    def _surrogate_model(self, surrogate: Params, shift: Array) -> tuple[Any, Params]:
+        """Make a model and parameters whose log joint is the expected log joint under q(θ)."""
+        family = _ShiftedFamily(self.model.family, self._factors()[-1], shift)
+        return self.model.replace(family=family), surrogate
 
-    def _read_view(self, params: Params, data: Any) -> tuple[Any, Params]:
-        return self._view(*_stand_in(*read_arguments(self, params, data)[:2]))
+    def _read_surrogate_model(self, params: Params, data: DataLike) -> tuple[Any, Params]:
+        """Validate a user's arguments, and return `_surrogate_model` at ``params``."""
+        model, params, _ = read_arguments(self, params, data)
+        return self._surrogate_model(*_surrogate(model, params))
+
+
+class _ShiftedFamily(Family):
+    """``family`` with the ``shift`` of `Conjugate.surrogate` added to its log densities.
+
+    At the surrogate parameters, these are the expected log densities under q(θ). The class serves
+    only the E-step, so it has no M-step.
+    """
+
+    family: Family
+    conjugate: Conjugate
+    shift: Array
+
+    additive = True
+
+    def kernel(self, params: Params) -> Kernel:
+        kernel = self.family.kernel(params)
+
+        def log_densities(rows: Rows) -> Array:
+            exposure = self.conjugate.exposure(rows.values).T
+            return kernel.log_densities(rows) + linalg.product(self.shift, exposure)
+
+        return kernel._replace(log_densities=log_densities, shifted=None)
+
+    def fill(self, params: Params, rows: Rows, posterior: Array) -> Array:
+        return self.family.fill(params, rows, posterior)
+
+    def encode(self, table: Table) -> HostArray:
+        return self.family.encode(table)
+
+    def decode(self, values: Array) -> HostArray:
+        return self.family.decode(values)
+
+    def start(self, key: Key, rows: Rows, responsibilities: Array) -> Params:
+        return self.family.start(key, rows, responsibilities)
 
 
 @jax.jit
-def _stand_in(model: Variational, params: Params) -> tuple[Params, Array]:
-    """The stand-ins of all the parts, and the family's shift."""
-    found = [part.stand_in(own) for part, own in model._split(params)]
-    return {name: value for piece, _ in found for name, value in piece.items()}, found[-1][1]
+def _surrogate(model: Variational, params: Params) -> tuple[Params, Array]:
+    """The surrogate parameters of all the factors, and the family's shift."""
+    found = [factor.surrogate(values) for factor, values in model._split(params)]
+    surrogates = {name: value for piece, _ in found for name, value in piece.items()}
+    _, shift = found[-1]
+    assert shift is not None  # The last factor is the family's.
+    return surrogates, shift

@@ -1,9 +1,15 @@
+"""A mixture in each state of an HMM, and mixtures of mixtures and of HMMs."""
+
+import pickle
+
+import jax
 import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
 from scipy.stats import poisson
 
 import emjax as em
+from emjax.core import protocols
 from tests.enumeration import enumerate_paths
 
 RATES = np.array([[[1.0], [5.0]], [[9.0], [20.0]]])
@@ -75,7 +81,43 @@ def test_sequences_are_clustered_by_their_dynamics():
     assert result.n_parameters == 11
 
 
+def test_a_mixture_of_hmms_is_a_mixture():
+    assert isinstance(CLUSTERS, em.Mixture)
+    assert type(CLUSTERS).__name__ == "SequenceMixture"
+    assert type(em.Mixture(em.Poisson(), 2)) is em.Mixture
+    assert repr(CLUSTERS) == f"SequenceMixture(family={CLUSTERS.family!r}, n_components=2)"
+    assert em.Mixture(family=CLUSTERS.family, n_components=2) == CLUSTERS
+    assert pickle.loads(pickle.dumps(CLUSTERS)) == CLUSTERS
+    assert jax.tree.map(lambda leaf: leaf, CLUSTERS) == CLUSTERS
+
+
+def test_a_mixture_of_hmms_is_initialised_once(monkeypatch):
+    calls, initialise = [], em.Mixture.__init__
+
+    def counted(self, *args):
+        calls.append(type(self))
+        initialise(self, *args)
+
+    class UsersMixture(em.Mixture):
+        pass
+
+    monkeypatch.setattr(em.Mixture, "__init__", counted)
+    assert em.Mixture(CLUSTERS.family, 2) == UsersMixture(CLUSTERS.family, 2) == CLUSTERS
+    assert calls == [type(CLUSTERS)] * 2
+
+
+@pytest.mark.parametrize(
+    "protocol", [protocols.HasLogJoints, protocols.Enumerable, protocols.Splittable]
+)
+def test_a_mixture_of_hmms_offers_nothing_that_needs_independent_rows(protocol):
+    assert isinstance(em.Mixture(em.Poisson(), 2), protocol)
+    assert not isinstance(CLUSTERS, protocol)
+
+
 def test_what_cannot_nest():
+    for outer in (em.Mixture, em.HMM):
+        with pytest.raises(TypeError, match="family must be"):
+            outer(CLUSTERS, 2)
     with pytest.raises(em.DataError, match="1 sequence, fewer than n_components=2"):
         em.fit(CLUSTERS, COUNTS)
     with pytest.raises(em.DataError, match="one for each whole sequence"):

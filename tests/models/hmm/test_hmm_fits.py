@@ -1,3 +1,5 @@
+"""Fitting an HMM, against reference fits and hmmlearn."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +22,8 @@ class Laplace(em.Family):
 
 def test_geyser(x64):
     waiting = em.datasets.load("geyser")[:, 0]
-    result = em.fit(em.HMM(em.Gaussian(), 2), waiting, restarts=4, tol=1e-9, method=em.EM())
+    start = CHAIN | {"mean": [55, 80], "cov": [100, 100]}
+    result = em.fit(em.HMM(em.Gaussian(), 2), waiting, init=start, tol=1e-9, method=em.EM())
     assert_matches(result, "geyser", atol=1e-6)
     assert result.n_parameters == 7
     assert result.n_observations == 299
@@ -81,7 +84,7 @@ def test_a_users_family_gets_its_responsibilities_in_the_order_of_its_rows():
     np.testing.assert_allclose(stats.family.T, model.posterior(params, x), atol=1e-5)
 
 
-def test_samples_follow_the_chain_and_gaps_are_filled_from_both_sides():
+def test_samples_follow_the_chain_and_missing_steps_are_filled_from_both_sides():
     model, params = em.HMM(em.Gaussian("diag"), 2), CHAIN | {"mean": [0, 100], "cov": [1, 1]}
     states = np.reshape(model.sample(params, 0, 8000, lengths=[2] * 4000), (-1, 2)) > 50
     pairs = np.bincount(np.dot(states, [2, 1])).reshape(2, 2) / 4000

@@ -1,3 +1,5 @@
+"""Inference in an HMM, against the enumeration of all paths."""
+
 import functools
 
 import jax
@@ -7,9 +9,8 @@ import pytest
 from scipy.stats import norm
 
 import emjax as em
-from emjax.models.hmm.chains import LogChain, ScaledChain
+from emjax.models.hmm.forward_backward import LogChain, ScaledChain, forward_backward
 from emjax.models.hmm.segments import Grid
-from emjax.models.hmm.sweep import sweep
 from tests.enumeration import enumerate_paths
 
 MODEL = em.HMM(em.Gaussian("diag"), 3)
@@ -75,12 +76,12 @@ def test_temperature_is_a_power_of_each_path(temperature):
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def sweep_on(chain, grid, logs, starts):
+def run_on_grid(chain, grid, logs, starts):
     weights = grid.fold(jnp.ones(starts.shape), 0)
     logs = jnp.where(weights > 0, jnp.moveaxis(grid.fold(logs), -1, 0), 0)
-    found = sweep(chain, grid, logs, grid.fold(starts, True), weights)
-    posterior = grid.unfold(found.responsibilities.swapaxes(1, 2))
-    return grid.unfold(found.log_likelihoods), posterior, found.transitions, found.trusted
+    found = forward_backward(chain, grid, logs, grid.fold(starts, True), weights)
+    posterior = grid.unfold_states(found.responsibilities)
+    return grid.unfold(found.log_likelihoods), posterior, found.transitions, found.valid
 
 
 @pytest.mark.parametrize(
@@ -93,8 +94,8 @@ def test_segments_equal_the_sequential_scan(kind, parallel, x64):
     if kind is LogChain:
         logs[0, 12] = -np.inf  # An impossible sequence must leave its neighbours alone.
     chain = PARAMS["initial"], PARAMS["transition"]
-    expected = sweep_on(LogChain(*chain), Grid(2, 37), logs, starts)
-    found = sweep_on(kind(*chain), Grid(2, 37, 5, parallel), logs, starts)
+    expected = run_on_grid(LogChain(*chain), Grid(2, 37), logs, starts)
+    found = run_on_grid(kind(*chain), Grid(2, 37, 5, parallel), logs, starts)
     jax.tree.map(close, found, expected)
 
 
@@ -116,7 +117,7 @@ def test_no_path_is_minus_one():
     assert MODEL.predict(PARAMS, em.Data(RAGGED[0], labels=[0, 2, -1])).tolist() == [-1] * 3
 
 
-def test_the_shortcut_owns_up_to_underflow(precision):
+def test_the_fast_path_gives_nan_where_underflow_matters(precision):
     # The first state is all but ruled out, and then turns out to be the only explanation.
     far = PARAMS | {"transition": np.triu(np.ones((3, 3))) / [[3], [2], [1]]}
     far["mean"] = np.array([[0.0], [60.0], [120.0]])
