@@ -89,7 +89,7 @@ class StudentT(Family):
         normals, d = self._normals(params), params["mean"].shape[1]
 
         def log_densities(rows: Rows) -> Array:
-            distances, log_det, n_observed = normals.measure(rows)
+            distances, log_det, n_observed = normals.density_terms(rows)
             return _log_standard(params["df"], distances, n_observed, d) - log_det / 2
 
         return Kernel(log_densities, lambda rows, responsibilities: responsibilities, width=2 * d)
@@ -99,7 +99,7 @@ class StudentT(Family):
 
     def maximize(self, params: Params, stats: Array, rows: Rows, fixed: Fixed) -> Params:
         normals, d = self._normals(params), params["mean"].shape[1]
-        distances, _, n_observed = normals.measure(rows)
+        distances, _, n_observed = normals.density_terms(rows)
         distances = jnp.where(stats > 0, distances, 0)
 
         def of_df(df: Array) -> Array:
@@ -114,7 +114,7 @@ class StudentT(Family):
         return {"mean": new["mean"], "scale": new["cov"], "df": df}
 
     def fill(self, params: Params, rows: Rows, posterior: Array) -> Array:
-        return self._normals(params).expected_rows(rows, posterior)
+        return self._normals(params).impute(rows, posterior)
 
     def collapses(self, params: Params, counts: Array, fixed: Fixed) -> dict[Flaw, Array]:
         return self.normal.collapses(_as_normal(params), counts, _as_normal(fixed))

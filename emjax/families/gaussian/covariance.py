@@ -1,6 +1,10 @@
-"""Covariance layouts: how a covariance is stored, multiplied and shared between components."""
+"""Matrix operations for each type of covariance: full, tied, diagonal and spherical.
 
-from typing import Any, ClassVar
+A `Layout` says how its type is stored and multiplied, and how components share it. The E-step and
+the M-step are written once in terms of these operations.
+"""
+
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,101 +17,120 @@ from emjax.core.module import Module
 from emjax.core.numerics import linalg
 from emjax.core.types import Array
 
-#: Up to this many columns, a distance is one fused pass, and as cheap as a matrix product.
+#: With up to this many columns, XLA fuses `Layout.unrolled_distances` into one pass over the rows,
+#: which is as fast as a matrix product.
 FEW_COLUMNS = 4
 
 
 class Layout(Module):
-    """A form of covariance.
+    """A type of covariance.
 
-    Its "matrices" are ``(..., d, d)`` in a dense layout and only the diagonal ``(..., d)``
-    otherwise. Points are laid out columns × rows, ``(..., d, n)``.
+    In the methods below, a "matrix" is ``(..., d, d)`` if the layout is dense, and otherwise only
+    its diagonal, ``(..., d)``. Points run along the last axis, ``(..., d, n)``.
+
+    Attributes:
+        constraint: the valid values of the parameter ``cov``.
+        dense: whether matrices have entries off the diagonal.
+        shared: whether all components have the same ``cov``.
     """
 
     constraint: ClassVar[Constraint]
     dense: ClassVar[bool]
     shared: ClassVar[bool] = False
 
+    # How the parameter ``cov`` relates to the components' matrices.
+
     def expand(self, cov: Array, like: Array) -> Array:
-        """The parameter ``cov`` as one matrix for each mean in ``like (..., d)``."""
+        """Return the parameter ``cov`` as one matrix for each mean in ``like (..., d)``."""
         return cov
 
     def pool(self, scatter: Array, count: Array) -> tuple[Array, Array]:
-        """What ``cov`` is estimated from, given each component's ``scatter`` of ``count (k,)``.
+        """Sum the components' ``scatter`` and ``count (k,)`` over whatever shares a variance.
 
-        That is a scatter shaped like ``cov``, and its number of terms, which broadcasts against it.
+        Returns:
+            A scatter shaped like ``cov``, and a count that broadcasts against it. Their ratio is
+            the maximum-likelihood estimate of ``cov``.
         """
         return scatter, count.reshape(-1, *[1] * (scatter.ndim - 1))
 
-    def narrow(self, matrix: Array) -> Array:
-        """One component's ``cov`` that is nearest to a matrix."""
+    def from_matrix(self, matrix: Array) -> Array:
+        """Convert a matrix to one component's ``cov``. Spherical takes the mean variance."""
         return matrix
 
     def blocks(self, cov: Array) -> Array:
-        """The parameter ``cov`` as the square matrices that vary independently, ``(..., p, p)``."""
+        """Split ``cov`` into the square matrices ``(..., p, p)`` that vary independently.
+
+        Each variance of a diagonal or spherical covariance is a block of its own, with p = 1.
+        """
         return cov if self.dense else cov[..., None, None]
 
     def rows_needed(self, d: int) -> int:
-        """The fewest rows from which a component's covariance is not singular."""
+        """Return the fewest rows that give a component a covariance that is not singular."""
         return 2
 
     def finest(self, variances: Array) -> Array:
-        """The least that the layout can make of a floor on each column's variance, ``(..., d)``."""
+        """Convert per-column variance floors ``(..., d)`` to this covariance type.
+
+        Spherical takes their minimum.
+        """
         return variances
 
-    def distances(self, whitener: Array, mean: Array, points: Array) -> Array:
-        """‖W (x - mean)‖² of ``points (d, n)`` for each W and ``mean (k, d)``, as ``(k, n)``."""
-        if len(points) > FEW_COLUMNS:
-            return (self.apply(whitener, points - mean[:, :, None]) ** 2).sum(axis=1)
-        offsets = [column - mean[:, j, None] for j, column in enumerate(points)]
-        return numerics.fused_sum(self.entry(whitener, offsets, i) ** 2 for i in range(len(points)))
+    # Matrix operations.
 
-    def entry(self, triangle: Array, columns: list[Array], i: int) -> Array:
-        """Entry ``i`` of `apply`, for lower triangular matrices and a list of columns."""
+    def unrolled_distances(self, whitener: Array, mean: Array, points: Array) -> Array:
+        """Return ‖W (x - mean)‖² as ``(k, n)``, with every product and sum written out."""
+        offsets = [column - mean[:, j, None] for j, column in enumerate(points)]
+        entries = (self._product_entry(whitener, offsets, i) for i in range(len(points)))
+        return numerics.fused_sum(entry**2 for entry in entries)
+
+    def _product_entry(self, triangle: Array, columns: list[Array], i: int) -> Array:
+        """Return entry ``i`` of `matmul`, for lower triangular matrices and a list of columns."""
         raise NotImplementedError
 
     def from_diagonal(self, variances: Array) -> Array:
-        """The matrices with diagonals ``variances (..., d)``."""
+        """Return the diagonal matrices with ``variances (..., d)``."""
         raise NotImplementedError
 
     def diagonal(self, matrix: Array) -> Array:
-        """The diagonals ``(..., d)``."""
+        """Return the diagonals ``(..., d)``."""
         raise NotImplementedError
 
     def whiten(self, matrix: Array) -> tuple[Array, Array]:
-        """W with W matrix Wᵀ = I, and log det matrix."""
+        """Return W = L⁻¹, where matrix = L Lᵀ with L lower triangular, and log det matrix."""
         raise NotImplementedError
 
     def precision(self, whitener: Array) -> Array:
-        """Wᵀ W."""
+        """Return Wᵀ W, the inverse of the matrix that `whiten` was given."""
         raise NotImplementedError
 
-    def apply(self, matrix: Array, points: Array) -> Array:
-        """The matrix times each point."""
+    def matmul(self, matrix: Array, points: Array) -> Array:
+        """Multiply each point by the matrix."""
         raise NotImplementedError
 
     def transform(self, factor: Array, matrix: Array) -> Array:
-        """factor matrix factorᵀ."""
+        """Return factor @ matrix @ factorᵀ."""
         raise NotImplementedError
 
-    def inner(self, a: Array, b: Array) -> Array:
-        """The trace of the product of symmetric matrices."""
+    def trace_of_product(self, a: Array, b: Array) -> Array:
+        """Return tr(a b) of two symmetric matrices."""
         raise NotImplementedError
 
-    def scatter(self, points: Array, weights: Array) -> Array:
-        """Σ w x xᵀ with ``weights (..., n)``."""
+    def outer(self, a: Array, b: Array) -> Array:
+        """Return the outer products a bᵀ of vectors ``(..., d)``."""
         raise NotImplementedError
+
+    # The quadratic features of the fast path.
 
     def squares(self, points: Array) -> Array:
-        """The distinct entries of x xᵀ for ``points (d, n)``, as rows."""
+        """Return the distinct entries of x xᵀ for ``points (d, n)``, as ``(entries, n)``."""
         raise NotImplementedError
 
     def pack(self, matrix: Array) -> Array:
-        """The coefficients of `squares` in the quadratic form xᵀ matrix x."""
+        """Return the coefficients of `squares` in the quadratic form xᵀ matrix x."""
         raise NotImplementedError
 
     def unpack(self, entries: Array, d: int) -> Array:
-        """The matrix whose distinct entries are in the order of `squares`."""
+        """Build the symmetric matrix whose distinct ``entries`` are in the order of `squares`."""
         raise NotImplementedError
 
 
@@ -120,7 +143,7 @@ class Full(Layout):
     def rows_needed(self, d: int) -> int:
         return d + 1
 
-    def entry(self, triangle: Array, columns: list[Array], i: int) -> Array:
+    def _product_entry(self, triangle: Array, columns: list[Array], i: int) -> Array:
         return numerics.fused_sum(triangle[:, i, j, None] * columns[j] for j in range(i + 1))
 
     def from_diagonal(self, variances: Array) -> Array:
@@ -133,19 +156,19 @@ class Full(Layout):
         return linalg.whiten(matrix)
 
     def precision(self, whitener: Array) -> Array:
-        return linalg.product(linalg.transpose(whitener), whitener)
+        return linalg.product(whitener.mT, whitener)
 
-    def apply(self, matrix: Array, points: Array) -> Array:
+    def matmul(self, matrix: Array, points: Array) -> Array:
         return linalg.product(matrix, points)
 
     def transform(self, factor: Array, matrix: Array) -> Array:
-        return linalg.product(linalg.product(factor, matrix), linalg.transpose(factor))
+        return linalg.product(linalg.product(factor, matrix), factor.mT)
 
-    def inner(self, a: Array, b: Array) -> Array:
+    def trace_of_product(self, a: Array, b: Array) -> Array:
         return (a * b).sum(axis=(-2, -1))
 
-    def scatter(self, points: Array, weights: Array) -> Array:
-        return numerics.einsum("...in,...jn->...ij", weights[..., None, :] * points, points)
+    def outer(self, a: Array, b: Array) -> Array:
+        return a[..., :, None] * b[..., None, :]
 
     def squares(self, points: Array) -> Array:
         row, column = np.triu_indices(len(points))
@@ -175,7 +198,7 @@ class Tied(Full):
         return scatter.sum(axis=0), count.sum()
 
     def rows_needed(self, d: int) -> int:
-        return 0
+        return 0  # The other components' rows can supply the shared covariance.
 
 
 class Diagonal(Layout):
@@ -184,7 +207,7 @@ class Diagonal(Layout):
     constraint = constraints.positive
     dense = False
 
-    def entry(self, triangle: Array, columns: list[Array], i: int) -> Array:
+    def _product_entry(self, triangle: Array, columns: list[Array], i: int) -> Array:
         return triangle[:, i, None] * columns[i]
 
     def from_diagonal(self, variances: Array) -> Array:
@@ -199,17 +222,17 @@ class Diagonal(Layout):
     def precision(self, whitener: Array) -> Array:
         return whitener**2
 
-    def apply(self, matrix: Array, points: Array) -> Array:
+    def matmul(self, matrix: Array, points: Array) -> Array:
         return matrix[..., None] * points
 
     def transform(self, factor: Array, matrix: Array) -> Array:
         return factor * matrix * factor
 
-    def inner(self, a: Array, b: Array) -> Array:
+    def trace_of_product(self, a: Array, b: Array) -> Array:
         return (a * b).sum(axis=-1)
 
-    def scatter(self, points: Array, weights: Array) -> Array:
-        return (weights[..., None, :] * points * points).sum(axis=-1)
+    def outer(self, a: Array, b: Array) -> Array:
+        return a * b
 
     def squares(self, points: Array) -> Array:
         return points**2
@@ -230,10 +253,11 @@ class Spherical(Diagonal):
     def pool(self, scatter: Array, count: Array) -> tuple[Array, Array]:
         return scatter.sum(axis=-1), count * scatter.shape[-1]
 
-    def narrow(self, matrix: Array) -> Array:
+    def from_matrix(self, matrix: Array) -> Array:
         return matrix.mean(axis=-1)
 
-    def finest(self, variances: Any) -> Array:
+    def finest(self, variances: Array) -> Array:
+        # Adding zeros broadcasts the minimum, and leaves a NumPy array on the host.
         return 0 * variances + variances.min(axis=-1, keepdims=True)
 
 

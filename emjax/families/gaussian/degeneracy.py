@@ -2,7 +2,7 @@
 
 The likelihood is unbounded, so its highest maxima are often meaningless. No floor relative to the
 data's overall variance can exclude them without also excluding tight, distant clusters. So each
-component is judged by its own count and conditioning, and by the rounding of the data.
+component is tested on its own count and conditioning, and against the rounding of the data.
 """
 
 import jax.numpy as jnp
@@ -10,79 +10,110 @@ import jax.numpy as jnp
 from emjax.core import numerics
 from emjax.core.errors import USE_FLOAT64, Flaw, PrecisionLossWarning
 from emjax.core.types import Array
+from emjax.families.common.spurious import is_spurious
 from emjax.families.gaussian.covariance import Layout
 from emjax.families.gaussian.whitening import Whitening
 
-_PRIOR = "pass prior=em.priors.NormalInverseWishart() to the family"
-_FEWER = f"Use fewer components, or {_PRIOR}"
+# The relative error that computing a variance leaves in it, in units of the machine epsilon.
+_VARIANCE_ERROR = 8
+# A variance of zero is blamed on the data, and not on the precision, if the arithmetic could have
+# resolved this share of a typical component's variance: a hundredth of its standard deviation.
+_RESOLVABLE_SHARE = 1e-4
 
-REDUNDANT = Flaw(
+_USE_PRIOR = "pass prior=em.priors.NormalInverseWishart() to the family"
+_USE_FEWER = f"Use fewer components, or {_USE_PRIOR}"
+
+REDUNDANT_COLUMNS = Flaw(
     "the data does not vary in some direction, since a column is constant, duplicated or a "
     "combination of others, or there are more columns than rows",
-    f"Drop such columns, or {_PRIOR}",
+    f"Drop such columns, or {_USE_PRIOR}",
 )
-FEW = Flaw(
+TOO_FEW_ROWS = Flaw(
     "a component holds too few rows for its covariance, as on a single point or an outlier",
-    f"Remove outliers, use fewer components, or {_PRIOR}",
+    f"Remove outliers, use fewer components, or {_USE_PRIOR}",
 )
-TIED = Flaw("a component is narrower than the rounding of the data, on tied values", _FEWER)
-SINGULAR = Flaw("a component's covariance is singular", _FEWER)
+ON_TIED_VALUES = Flaw(
+    "a component is narrower than the rounding of the data, on tied values", _USE_FEWER
+)
+SINGULAR = Flaw("a component's covariance is singular", _USE_FEWER)
 SINGULAR_IN_FLOAT32 = Flaw(
     "a component's covariance is singular as far as float32 can tell, as beside a far outlier",
-    f"Remove outliers, {_PRIOR}, or {USE_FLOAT64}",
+    f"Remove outliers, {_USE_PRIOR}, or {USE_FLOAT64}",
     PrecisionLossWarning,
 )
-ACCIDENT = Flaw("a component fits a few rows that happen to line up inside another", _FEWER)
+SPURIOUS = Flaw("a component fits a few rows that happen to line up inside another", _USE_FEWER)
 
 
 def gaussian_flaws(
-    layout: Layout, whitening: Whitening, mean: Array, cov: Array, counts: Array, judged: Array
+    layout: Layout,
+    whitening: Whitening,
+    mean: Array,
+    cov: Array,
+    counts: Array,
+    can_collapse: Array,
 ) -> dict[Flaw, Array]:
-    """The flaws of components with ``mean (k, d)``, expanded ``cov`` and ``counts (k,)``.
+    """Return, for each flaw, whether any component has it.
 
-    Components that are not ``judged (k,)``, whose covariance is fixed or regularised, can only be
-    singular.
+    Args:
+        layout: how the matrices are stored.
+        whitening: the summary of the whole data.
+        mean: ``(k, d)``.
+        cov: one covariance for each component.
+        counts: ``(k,)``, how many rows each component holds.
+        can_collapse: ``(k,)``, false where the covariance is fixed or regularised. Such a
+            component is tested only for being singular.
     """
-    eps = numerics.epsilon()
-    blur = 8 * eps * layout.diagonal(cov) + (2 * eps * mean) ** 2
-    floors = jnp.stack([0 * blur, blur, 0 * blur + whitening.quantisation_variance])
+    round_off = _VARIANCE_ERROR * numerics.epsilon() * layout.diagonal(cov) + _resolution(mean)
+    # A covariance is below a floor in some direction if subtracting the floor leaves it without a
+    # Cholesky factor. One batched factorisation tests both floors, and whitens cov itself.
+    zero = 0 * round_off
+    floors = jnp.stack([zero, round_off, zero + whitening.quantisation_variance])
     whiteners, log_dets = layout.whiten(cov - layout.from_diagonal(floors))
-    _, singular, tied = ~jnp.isfinite(log_dets)
-    on_ties = judged & singular & _would_stay_singular(layout, whitening, mean, cov, counts, blur)
+    _, singular, below_quantisation = ~jnp.isfinite(log_dets)
+
+    caused_by_ties = _singular_in_any_precision(layout, whitening, mean, cov, counts, round_off)
+    singular_on_ties = can_collapse & singular & caused_by_ties
+    too_few_rows = counts < layout.rows_needed(mean.shape[1]) - 0.5  # Counts are fractional.
+    spurious = _is_spurious(layout, mean, cov, whiteners[0], counts)
+    singular_flaw = SINGULAR if numerics.float_dtype() == jnp.float64 else SINGULAR_IN_FLOAT32
     return {
-        REDUNDANT: (whitening.jitter != 0).any() & judged.any(),
-        FEW: (judged & (counts < layout.rows_needed(mean.shape[1]) - 0.5)).any(),
-        SINGULAR_IN_FLOAT32 if eps > 1e-10 else SINGULAR: (singular & ~on_ties).any(),
-        TIED: (on_ties | (judged & tied)).any(),
-        ACCIDENT: (judged & _accidents(layout, mean, cov, whiteners[0], counts)).any(),
+        REDUNDANT_COLUMNS: (whitening.jitter != 0).any() & can_collapse.any(),
+        TOO_FEW_ROWS: (can_collapse & too_few_rows).any(),
+        singular_flaw: (singular & ~singular_on_ties).any(),
+        ON_TIED_VALUES: (singular_on_ties | (can_collapse & below_quantisation)).any(),
+        SPURIOUS: (can_collapse & spurious).any(),
     }
 
 
-def _would_stay_singular(
-    layout: Layout, whitening: Whitening, mean: Array, cov: Array, counts: Array, blur: Array
+def _resolution(mean: Array) -> Array:
+    """Return the least variance that floating-point numbers as large as ``mean`` can show."""
+    return (2 * numerics.epsilon() * mean) ** 2
+
+
+def _singular_in_any_precision(
+    layout: Layout, whitening: Whitening, mean: Array, cov: Array, counts: Array, round_off: Array
 ) -> Array:
-    """Which singular components sit on tied values, so that more precision would not help.
+    """Return which components, if singular, sit on tied values, so that float64 would not help.
 
-    Either the arithmetic's error in the variances, ``blur (k, d)``, is finer than the rounding of
-    the data. Or a component has no spread in some column, at a place where the arithmetic can
-    resolve a hundredth of the spread that components typically have there.
+    There are two signs of that. The ``round_off (k, d)`` in the variances may already be finer
+    than the data was recorded. Or a component may have no spread in some column, although the
+    arithmetic can resolve far less than the spread that components typically have there.
     """
-    variances, resolution = layout.diagonal(cov), (2 * numerics.epsilon() * mean) ** 2
+    variances, resolution = layout.diagonal(cov), _resolution(mean)
     typical = numerics.matmul(counts / counts.sum(), variances)
-    no_spread = (variances <= 2 * resolution) & (resolution < 1e-4 * typical)
-    return (blur <= whitening.quantisation_variance).all(axis=1) | no_spread.any(axis=1)
+    no_spread = (variances <= 2 * resolution) & (resolution < _RESOLVABLE_SHARE * typical)
+    return (round_off <= whitening.quantisation_variance).all(axis=1) | no_spread.any(axis=1)
 
 
-def _accidents(layout: Layout, mean: Array, cov: Array, whitener: Array, counts: Array) -> Array:
-    """Components that are small, thin and inside another. Any large sample holds such rows.
+def _is_spurious(layout: Layout, mean: Array, cov: Array, whitener: Array, counts: Array) -> Array:
+    """Apply the rule for spurious components, with a Gaussian's thinness and distance.
 
-    All three must hold: a small cluster that stands apart is real, and so is a tight one with
-    many rows.
+    Thinness is tr(Σ⁻¹ Σ̄), where Σ̄ is the components' average covariance. That is the ratio of
+    their variances, summed over d directions. Distances are Mahalanobis distances.
     """
-    k, d = mean.shape
-    typical = numerics.einsum("k,k...->...", counts / counts.sum(), cov)
-    thinness = layout.inner(layout.precision(whitener), typical)
-    distances = (layout.apply(whitener, mean.T - mean[:, :, None]) ** 2).sum(axis=1)
-    nearest = jnp.where(jnp.eye(k, dtype=bool), jnp.inf, distances).min(axis=0)
-    inside = nearest < d + 5 * (2 * d) ** 0.5 + 10
-    return (counts < 2 * d + 8) & (thinness > 50 + 2 * d) & inside
+    d = mean.shape[1]
+    average_cov = numerics.einsum("k,k...->...", counts / counts.sum(), cov)
+    thinness = layout.trace_of_product(layout.precision(whitener), average_cov)
+    # Entry [j, i] is the distance of mean i under component j.
+    distances = (layout.matmul(whitener, mean.T - mean[:, :, None]) ** 2).sum(axis=1)
+    return is_spurious(counts, thinness[:, None], distances.T, d, layout.rows_needed(d))

@@ -1,24 +1,81 @@
-"""Rows measured against several normal distributions, whether or not cells are missing."""
+"""The Gaussian's share of an E-step, as a textbook writes it.
+
+First comes the log density of each row x under each component,
+
+    log N(x | μ, Σ) = -½ [(x - μ)ᵀ Σ⁻¹ (x - μ) + d log 2π + log det Σ].
+
+The mixture or HMM turns those into responsibilities r. Each component then gets its moments,
+
+    N = Σᵢ rᵢ,    x̄ = Σᵢ rᵢ xᵢ / N,    S = Σᵢ rᵢ (xᵢ - x̄)(xᵢ - x̄)ᵀ,
+
+which are all that Q and the M-step in ``family.py`` need.
+
+Rows run along the last axis here, so ``x`` is ``(d, n)``. A ``layout`` supplies ordinary matrix
+operations. They are methods only because a diagonal matrix is stored as a vector.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
 
 from emjax.core import numerics
 from emjax.core.data.containers import Rows
+from emjax.core.family import Kernel
+from emjax.core.numerics import LOG_2PI
 from emjax.core.numerics.moments import Moments
-from emjax.core.types import Array, PyTree
-from emjax.families.gaussian.covariance import Layout
-from emjax.families.gaussian.missing import Conditional, condition
+from emjax.core.types import Array
+from emjax.families.gaussian import missing
+from emjax.families.gaussian.covariance import FEW_COLUMNS, Layout
+
+T = TypeVar("T")
+#: The weighted sums of 1, of the offsets x - μ, and of the offsets' outer products.
+Sums = tuple[Array, Array, Array]
+
+
+def centred(layout: Layout, mean: Array, cov: Array) -> Kernel:
+    """Build the E-step for means ``(k, d)`` with one covariance each.
+
+    This is the stable path. It subtracts each component's own mean from the rows before it
+    squares anything, so no digits cancel however far apart the components are.
+    """
+    normals = Normals.of(layout, mean, cov)
+
+    def log_densities(rows: Rows) -> Array:
+        distances, log_det, d = normals.density_terms(rows)
+        return -0.5 * (distances + (d * LOG_2PI + log_det))
+
+    return Kernel(log_densities, normals.sums, normals.moments, width=2 * mean.shape[1])
+
+
+def squared_distances(layout: Layout, whitener: Array, mean: Array, x: Array) -> Array:
+    """Return (x - μ)ᵀ Σ⁻¹ (x - μ) as ``(k, n)``. It equals ‖W (x - μ)‖², since Σ⁻¹ = Wᵀ W."""
+    if len(x) <= FEW_COLUMNS:
+        # The same sum as below, written out term by term, which compiles to faster code.
+        return layout.unrolled_distances(whitener, mean, x)
+    offsets = x - mean[:, :, None]
+    return (layout.matmul(whitener, offsets) ** 2).sum(axis=1)
+
+
+def weighted_sums(layout: Layout, offsets: Array, r: Array) -> tuple[Array, Array]:
+    """Return Σᵢ rᵢ yᵢ and Σᵢ rᵢ yᵢ yᵢᵀ, for ``offsets`` y ``(k, d, n)`` and ``r (k, n)``."""
+    weighted = r[:, None, :] * offsets
+    first = weighted.sum(axis=2)
+    if layout.dense:
+        return first, numerics.einsum("...in,...jn->...ij", weighted, offsets)
+    return first, (weighted * offsets).sum(axis=2)  # Only the diagonal.
 
 
 class Normals(NamedTuple):
-    """Means ``(k, d)`` and covariances, factored once.
+    """``k`` normal distributions, whose covariances are factorised once for all the rows.
 
-    A missing cell stands at its conditional mean given the rest of its row. The distance of the
-    row so completed is that of its observed cells under their own marginal distribution.
+    Attributes:
+        layout: how the matrices are stored.
+        mean: μ, ``(k, d)``.
+        cov: Σ, one for each component.
+        whitener: W = L⁻¹, where Σ = L Lᵀ is the Cholesky factorisation.
+        log_det: log det Σ, ``(k,)``.
     """
 
     layout: Layout
@@ -29,110 +86,96 @@ class Normals(NamedTuple):
 
     @classmethod
     def of(cls, layout: Layout, mean: Array, cov: Array) -> "Normals":
-        """From one covariance for each mean."""
-        return cls(layout, mean, cov, *layout.whiten(cov))
+        """Factorise ``cov``, which holds one covariance for each mean."""
+        whitener, log_det = layout.whiten(cov)
+        return cls(layout, mean, cov, whitener, log_det)
 
-    def measure(self, rows: Rows) -> tuple[Array, Array, Any]:
-        """Squared distances ``(k, n)``, log det of the observed cells' covariance, and their count.
+    def density_terms(self, rows: Rows) -> tuple[Array, Array, Array | int]:
+        """Return the squared distances ``(k, n)``, log det Σ ``(k, n)`` and the dimension d.
 
-        The last two broadcast against the first.
+        For a row with missing cells, all three are those of its observed cells alone.
         """
         n, d = rows.values.shape
 
         def complete() -> tuple[Array, Array]:
-            log_det = jnp.broadcast_to(self.log_det[:, None], (len(self.mean), n))
-            return self.layout.distances(self.whitener, self.mean, rows.values.T), log_det
+            distances = squared_distances(self.layout, self.whitener, self.mean, rows.values.T)
+            return distances, jnp.broadcast_to(self.log_det[:, None], (len(self.mean), n))
 
-        def incomplete() -> tuple[Array, Array]:
-            given = self._condition(rows, None)
-            distances = (self.layout.apply(self.whitener, given.offsets) ** 2).sum(axis=1)
-            return distances, self.log_det[:, None] - given.log_det
-
+        distances, log_det = _if_complete(rows, complete, lambda: self._marginal_terms(rows))
         n_observed = d if rows.missing is False else (~jnp.isnan(rows.values)).sum(axis=1)
-        distance, log_det = by_gaps(rows, complete, incomplete)
-        return distance, log_det, n_observed
+        return distances, log_det, n_observed
 
-    def sums(
-        self, rows: Rows, responsibilities: Array, precisions: Array | None = None
-    ) -> tuple[Array, Array, Array]:
-        """The expected sums of 1, x - mean and its square, under ``responsibilities (k, n)``.
+    def sums(self, rows: Rows, responsibilities: Array, precisions: Array | None = None) -> Sums:
+        """Return Σᵢ rᵢ, Σᵢ rᵢ (xᵢ - μ) and Σᵢ rᵢ (xᵢ - μ)(xᵢ - μ)ᵀ, which add over chunks of rows.
 
-        Given ``precisions (k, n)``, a row's covariance is divided by its precision and its terms
-        are multiplied by it.
+        Only the Student t passes ``precisions (k, n)``. A row with precision u has covariance
+        Σ / u, so it counts u times in the sums.
         """
-        origin = lax.stop_gradient(self.mean)
-        weights = responsibilities if precisions is None else responsibilities * precisions
+        r = responsibilities if precisions is None else responsibilities * precisions
 
-        def of(offsets: Array) -> tuple[Array, Array]:
-            return (weights[:, None] * offsets).sum(axis=2), self.layout.scatter(offsets, weights)
+        def complete() -> tuple[Array, Array]:
+            return weighted_sums(self.layout, rows.values.T - self._origin[:, :, None], r)
 
-        def incomplete() -> tuple[Array, Array]:
-            given = self._condition(rows, responsibilities)
-            first, second = of(given.offsets + (self.mean - origin)[:, :, None])
-            return first, second + given.cov
+        first, second = _if_complete(
+            rows, complete, lambda: self._expected_sums(rows, responsibilities, r)
+        )
+        return r.sum(axis=1), first, second
 
-        first, second = by_gaps(rows, lambda: of(rows.values.T - origin[:, :, None]), incomplete)
-        return weights.sum(axis=1), first, second
+    def moments(self, sums: Sums) -> Moments:
+        """Turn the `sums` about the current mean μ into N, x̄ and the scatter S about x̄."""
+        count, first, second = sums
+        shift = numerics.divide(first, count[:, None])  # x̄ - μ
+        scatter = second - self.layout.outer(first, shift)
+        return Moments(count, self._origin + shift, scatter)
 
-    def moments(self, sums: tuple[Array, Array, Array]) -> Moments:
-        """The moments of rows with these `sums`."""
-        return Moments.from_sums(lax.stop_gradient(self.mean), *sums)
+    @property
+    def _origin(self) -> Array:
+        """The point that the sums are taken about. The moments do not depend on this choice."""
+        return lax.stop_gradient(self.mean)
 
-    def expected_rows(self, rows: Rows, posterior: Array) -> Array:
-        """The rows ``(n, d)`` with each missing cell at its mean under ``posterior (k, n)``."""
-        completed = self.mean[:, :, None] + self._condition(rows, None).offsets
+    # The rest of this file serves rows with missing cells.
+
+    def impute(self, rows: Rows, posterior: Array) -> Array:
+        """Return the rows ``(n, d)``, with each missing cell at its posterior mean."""
+        completed = self.mean[:, :, None] + self._condition(rows).offsets
         expected = (posterior[:, None] * completed).sum(axis=0).T
         return jnp.where(jnp.isnan(rows.values), expected, rows.values)
 
-    def _condition(self, rows: Rows, weights: Array | None) -> Conditional:
-        if self.layout.dense:
-            return condition(self.mean, self.layout.precision(self.whitener), rows.values, weights)
-        missing = jnp.isnan(rows.values.T)
-        marks = missing.astype(self.mean.dtype)
-        return Conditional(
-            offsets=jnp.where(missing, 0, rows.values.T - self.mean[:, :, None]),
-            log_det=numerics.matmul(jnp.log(self.cov), marks),
-            cov=None if weights is None else self.cov * numerics.matmul(weights, marks.T),
-        )
+    def _marginal_terms(self, rows: Rows) -> tuple[Array, Array]:
+        """Return the squared distances and the log determinants of the observed cells.
+
+        With its missing cells at their conditional mean, a whole row has the same distance as
+        its observed cells have under their marginal distribution. And det Σ is the product of
+        the marginal and the conditional determinants.
+        """
+        conditional = self._condition(rows)
+        distances = (self.layout.matmul(self.whitener, conditional.offsets) ** 2).sum(axis=1)
+        return distances, self.log_det[:, None] - conditional.log_det
+
+    def _expected_sums(self, rows: Rows, responsibilities: Array, r: Array) -> tuple[Array, Array]:
+        """Return the expectation of `weighted_sums` given the observed cells.
+
+        That is the sums of the completed rows, plus the missing cells' conditional covariance.
+        """
+        conditional = self._condition(rows, responsibilities)
+        # The second term is zero, but it makes the derivative that of offsets from the origin.
+        offsets = conditional.offsets + (self.mean - self._origin)[:, :, None]
+        first, second = weighted_sums(self.layout, offsets, r)
+        assert conditional.cov is not None
+        return first, second + conditional.cov
+
+    def _condition(self, rows: Rows, weights: Array | None = None) -> missing.Conditional:
+        if not self.layout.dense:
+            return missing.condition_diagonal(self.mean, self.cov, rows.values, weights)
+        precision = self.layout.precision(self.whitener)
+        return missing.condition_full(self.mean, precision, rows.values, weights)
 
 
-def by_gaps(rows: Rows, complete: Callable[[], PyTree], incomplete: Callable[[], PyTree]) -> PyTree:
-    """Whichever result suits ``rows``. Only where tracing hides their values do both compile."""
+def _if_complete(rows: Rows, complete: Callable[[], T], incomplete: Callable[[], T]) -> T:
+    """Call ``complete`` if no cell is missing, and ``incomplete`` otherwise.
+
+    Both are compiled only if the data is traced, so that the answer is not known in advance.
+    """
     if rows.missing is None:
         return lax.cond(numerics.anywhere(jnp.isnan(rows.values)), incomplete, complete)
     return incomplete() if rows.missing else complete()
-
-
-def rough_moments(layout: Layout, rows: Rows, responsibilities: Array, variance: Any) -> Moments:
-    """Moments to start from, which take missing cells to be independent of the others.
-
-    ``variance (d,)`` stands in where a component has seen too little of a column to have its own.
-    """
-    k, d = len(responsibilities), rows.values.shape[1]
-    if rows.missing is False and (not layout.dense or d < 4 * k):
-        return _from_features(layout, rows, responsibilities)
-    count, values = responsibilities.sum(axis=1), rows.values.T
-    seen = (rows.weights > 0) & ~jnp.isnan(values)
-    observed = numerics.matmul(responsibilities, seen.T.astype(values.dtype))
-    mean = numerics.divide(
-        numerics.matmul(responsibilities, jnp.where(seen, values, 0).T), observed
-    )
-    offsets = jnp.where(seen, values - mean[:, :, None], 0)
-    first = (responsibilities[:, None] * offsets).sum(axis=2)
-    moments = Moments.from_sums(mean, count, first, layout.scatter(offsets, responsibilities))
-    own = numerics.divide(layout.diagonal(moments.scatter), observed)
-    unseen = jnp.maximum(count[:, None] - observed, 0) * jnp.where(own > 0, own, variance)
-    return moments.replace(scatter=moments.scatter + layout.from_diagonal(unseen))
-
-
-def _from_features(layout: Layout, rows: Rows, responsibilities: Array) -> Moments:
-    """`rough_moments` of complete rows by one product, with features that all restarts share."""
-    d, values = rows.values.shape[1], jnp.where(rows.weights > 0, rows.values.T, 0)
-    centre = numerics.matmul(values, rows.weights / rows.weights.sum())
-    offsets = jnp.where(rows.weights > 0, values - centre[:, None], 0)
-    features = jnp.concatenate([jnp.ones_like(offsets[:1]), offsets, layout.squares(offsets)])
-    sums = numerics.matmul(responsibilities, features.T)
-    second = layout.unpack(sums[:, d + 1 :], d)
-    # As much as the subtraction may lose is put back, which keeps the scatter definite.
-    lost = layout.from_diagonal(16 * numerics.epsilon() * layout.diagonal(second))
-    return Moments.from_sums(centre, sums[:, 0], sums[:, 1 : d + 1], second + lost)

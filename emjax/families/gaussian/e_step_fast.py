@@ -1,10 +1,16 @@
-"""Two ways to do a Gaussian's share of an E-step: one that is fast, and one that is always right.
+"""The fast path of the Gaussian's E-step. It gives the same `Moments` as ``e_step.py``.
 
-Both take ``mean (k, d)`` and an expanded ``cov``, and yield the same `Moments`.
+A Gaussian's log density is linear in the features [1, z, z zᵀ] of a row z. The features do not
+depend on the parameters, so all components and restarts share them, and the E-step becomes two
+large matrix products: one for the log densities, and one for the weighted sums.
+
+The price is that a variance becomes a difference of raw moments, which cancels digits. Two things
+guard against that. The rows are whitened first, z = L⁻¹ (x - centre), where L Lᵀ is the covariance
+of the whole data. And a component that would still lose too many digits gets log densities of
+NaN, which makes the engine repeat that restart on the stable path.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 
@@ -16,142 +22,168 @@ from emjax.core.numerics.moments import Moments
 from emjax.core.types import Array
 from emjax.families.common.exponential_family import feature_kernel
 from emjax.families.gaussian.covariance import FEW_COLUMNS, Layout
-from emjax.families.gaussian.e_step import Normals
+from emjax.families.gaussian.e_step import squared_distances
 from emjax.families.gaussian.whitening import Whitening
 
 # Beyond this many columns, building d²/2 features costs more than sharing them saves.
 _MOST_DENSE_COLUMNS = 64
 
-
-def centred(layout: Layout, mean: Array, cov: Array) -> Kernel:
-    """Works with x - mean for each component, so no digits cancel however far apart they are.
-
-    It also takes rows with missing cells.
-    """
-    normals = Normals.of(layout, mean, cov)
-
-    def log_densities(rows: Rows) -> Array:
-        distances, log_det, n_observed = normals.measure(rows)
-        return -0.5 * (distances + (n_observed * LOG_2PI + log_det))
-
-    return Kernel(log_densities, normals.sums, normals.moments, width=2 * mean.shape[1])
+# How many times larger than their sum the terms of a squared distance may be. These limits leave
+# a variance about eleven digits in float64 and four in float32. Three digits are enough in
+# float32 if the log densities are computed from centred rows, and so do not share the loss.
+_CANCELLATION_FLOAT64 = 1e5
+_CANCELLATION_FLOAT32 = 1e3
+_CANCELLATION_FLOAT32_CENTRED = 1e4
 
 
-def raw(layout: Layout, whitening: Whitening, mean: Array, cov: Array) -> Kernel:
-    """Uses the features [1, z, z zᵀ] of the whitened data z, which all restarts share.
+def is_worthwhile(layout: Layout, whitening: Whitening) -> bool:
+    """Whether the fast path can handle this data, and is faster on it than the stable path."""
+    if whitening.whitener is None:
+        return False
+    too_wide = len(whitening.centre) > _MOST_DENSE_COLUMNS
+    return not (layout.dense and (too_wide or whitening.has_missing))
 
-    A variance is then a difference of raw moments. Where that would cancel too many digits, the
-    log densities are NaN. With few columns they are centred, since that costs no more.
-    """
+
+def kernel(layout: Layout, whitening: Whitening, mean: Array, cov: Array) -> Kernel:
+    """Build the fast E-step for means ``(k, d)`` with one covariance each."""
+    mean, cov = _whiten_parameters(layout, whitening, mean, cov)
+    if whitening.has_missing:
+        return _diagonal_with_missing(layout, whitening, mean, cov)
+    return _complete_rows(layout, whitening, mean, cov)
+
+
+def _complete_rows(layout: Layout, whitening: Whitening, mean: Array, cov: Array) -> Kernel:
+    """Build the E-step on the features [1, z, z zᵀ], from a whitened ``mean`` and ``cov``."""
     assert whitening.factor is not None
     assert whitening.whitener is not None
-    factor, whitener, d = whitening.factor, whitening.whitener, mean.shape[1]
-    mean, cov = _whitened(layout, whitening, mean, cov)
-    root, log_det = layout.whiten(cov)
-    precision = layout.precision(root)
-    linear = layout.apply(precision, mean[..., None])[..., 0]
-    log_peak = -0.5 * (log_det + d * LOG_2PI) - jnp.log(layout.diagonal(factor)).sum()
-    log_peak = jnp.where(_trusted(layout, whitening, mean, cov, precision), log_peak, jnp.nan)
+    data_factor, data_whitener = whitening.factor, whitening.whitener
+    d = mean.shape[1]
+
+    # log p(x) = log_peak - ½ μᵀ Σ⁻¹ μ + (Σ⁻¹ μ)ᵀ z - ½ zᵀ Σ⁻¹ z. The log density at the mean,
+    # log_peak, includes the Jacobian of the whitening.
+    whitener, log_det = layout.whiten(cov)
+    precision = layout.precision(whitener)
+    linear = layout.matmul(precision, mean[..., None])[..., 0]
+    log_peak = -0.5 * (log_det + d * LOG_2PI) - jnp.log(layout.diagonal(data_factor)).sum()
+    log_peak = jnp.where(_is_accurate(layout, whitening, mean, cov, precision), log_peak, jnp.nan)
     constant = log_peak - 0.5 * (linear * mean).sum(axis=1)
     natural = jnp.concatenate([constant[:, None], linear, -0.5 * layout.pack(precision)], axis=1)
 
-    def white(rows: Rows) -> Array:
+    def whitened(rows: Rows) -> Array:
         offsets = (rows.values - whitening.centre).T
         if d > FEW_COLUMNS:
-            return layout.apply(whitener, offsets)
-        # A true product stores the columns, which all that follows can then read in order.
-        return numerics.matmul(layout.apply(whitener, jnp.eye(d, dtype=mean.dtype)), offsets)
+            return layout.matmul(data_whitener, offsets)
+        # Use a real matrix product, which XLA does not fuse. It then stores z column by column,
+        # and the later steps read memory in order.
+        matrix = layout.matmul(data_whitener, jnp.eye(d, dtype=mean.dtype))
+        return numerics.matmul(matrix, offsets)
 
     def features(rows: Rows) -> Array:
-        z = white(rows)
+        z = whitened(rows)
         return jnp.concatenate([jnp.ones_like(z[:1]), z, layout.squares(z)])
 
-    def shifted(offset: Any) -> Callable[[Rows], Array]:
-        peak = (log_peak + offset)[:, None]
-        return lambda rows: peak - 0.5 * layout.distances(root, mean, white(rows))
-
     def statistics(sums: Array) -> Moments:
-        count, first, second = sums[:, 0], sums[:, 1 : d + 1], layout.unpack(sums[:, d + 1 :], d)
-        moments = Moments.from_sums(jnp.zeros_like(first), count, first, second)
-        offset = layout.apply(factor, moments.mean[..., None])[..., 0]
-        return Moments(count, whitening.centre + offset, layout.transform(factor, moments.scatter))
+        """Compute the moments of z, and convert them back to the data's coordinates."""
+        count, first = sums[:, 0], sums[:, 1 : d + 1]
+        second = layout.unpack(sums[:, d + 1 :], d)
+        of_z = Moments.from_sums(jnp.zeros_like(first), count, first, second)
+        offset = layout.matmul(data_factor, of_z.mean[..., None])[..., 0]
+        scatter = layout.transform(data_factor, of_z.scatter)
+        return Moments(count, whitening.centre + offset, scatter)
 
-    kernel = feature_kernel(natural, features, constant_first=True)._replace(statistics=statistics)
-    if _centres_densities(whitening):
-        return kernel._replace(log_densities=shifted(0), shifted=shifted)
-    return kernel
+    def centred_log_densities(shift: Array | float) -> Callable[[Rows], Array]:
+        peak = (log_peak + shift)[:, None]
+        return lambda rows: peak - 0.5 * squared_distances(layout, whitener, mean, whitened(rows))
+
+    fast = feature_kernel(natural, features, constant_first=True)._replace(statistics=statistics)
+    if _centres_log_densities(whitening):
+        return fast._replace(log_densities=centred_log_densities(0), shifted=centred_log_densities)
+    return fast
 
 
-def raw_with_gaps(layout: Layout, whitening: Whitening, mean: Array, cov: Array) -> Kernel:
-    """`raw` for independent columns with missing cells, on the features [observed, z, z²]."""
+def _diagonal_with_missing(layout: Layout, whitening: Whitening, mean: Array, cov: Array) -> Kernel:
+    """Build the E-step on the features [1, observed, z, z²], from a whitened ``mean`` and ``cov``.
+
+    The columns are independent, so a missing cell drops out when all its features are zero.
+    """
     assert whitening.factor is not None
     assert whitening.whitener is not None
-    factor, whitener = whitening.factor[:, None], whitening.whitener[:, None]
-    mean, cov = _whitened(layout, whitening, mean, cov)
-    constant = -0.5 * (mean**2 / cov + jnp.log(cov) + 2 * jnp.log(factor.T) + LOG_2PI)
-    trusted = _trusted(layout, whitening, mean, cov, 1 / cov)
-    unknown = jnp.where(trusted, 0 * constant[:, 0], jnp.nan)[:, None]
-    natural = jnp.concatenate([unknown, constant, mean / cov, -0.5 / cov], axis=1)
+    data_scale, data_whitener = whitening.factor[None], whitening.whitener[:, None]
+    constant = -0.5 * (mean**2 / cov + jnp.log(cov) + 2 * jnp.log(data_scale) + LOG_2PI)
+    accurate = _is_accurate(layout, whitening, mean, cov, 1 / cov)
+    zero_or_nan = jnp.where(accurate, 0 * constant[:, 0], jnp.nan)[:, None]
+    natural = jnp.concatenate([zero_or_nan, constant, mean / cov, -0.5 / cov], axis=1)
 
     def features(rows: Rows) -> Array:
         observed = ~jnp.isnan(rows.values.T)
-        z = jnp.where(observed, whitener * (rows.values - whitening.centre).T, 0)
+        z = jnp.where(observed, data_whitener * (rows.values - whitening.centre).T, 0)
         return jnp.concatenate([jnp.ones_like(z[:1]), observed, z, z**2])
 
     def statistics(sums: Array) -> Moments:
-        count, (observed, first, second) = sums[:, 0], jnp.split(sums[:, 1:], 3, axis=1)
-        missing = count[:, None] - observed
-        first, second = first + missing * mean, second + missing * (mean**2 + cov)
-        white = Moments.from_sums(jnp.zeros_like(first), count, first, second)
-        return Moments(count, whitening.centre + factor.T * white.mean, factor.T**2 * white.scatter)
+        count = sums[:, 0]
+        n_observed, first, second = jnp.split(sums[:, 1:], 3, axis=1)
+        # Each missing cell adds its expected z and z².
+        n_missing = count[:, None] - n_observed
+        first = first + n_missing * mean
+        second = second + n_missing * (mean**2 + cov)
+        of_z = Moments.from_sums(jnp.zeros_like(first), count, first, second)
+        offset = data_scale * of_z.mean
+        return Moments(count, whitening.centre + offset, data_scale**2 * of_z.scatter)
 
     return feature_kernel(natural, features, constant_first=True)._replace(statistics=statistics)
 
 
-def raw_pays(layout: Layout, whitening: Whitening) -> bool:
-    """Whether `raw` can be used on this data, and is the faster."""
-    too_wide = layout.dense and len(whitening.centre) > _MOST_DENSE_COLUMNS
-    return (
-        whitening.whitener is not None
-        and not too_wide
-        and not (layout.dense and whitening.has_missing)
-    )
-
-
-def rounding(layout: Layout, whitening: Whitening | None, mean: Array, cov: Array) -> Array:
-    """The error in a row's log density, ``(k,)``: of `raw`, or with no whitening `centred`."""
-    eps, variances = numerics.epsilon(), layout.diagonal(cov)
-    coarseness = ((eps * mean) ** 2 / variances).sum(axis=1)
-    mean, cov = (0 * mean, cov) if whitening is None else _whitened(layout, whitening, mean, cov)
-    precision = layout.precision(layout.whiten(cov)[0])
-    lost = eps * _cancellation(layout, mean, cov, precision)
-    if whitening is not None and _centres_densities(whitening):
-        # Only the M-step then loses those digits, and it misses a maximum by their square.
-        lost = lost**2 + eps * _cancellation(layout, 0 * mean, cov, precision)
-    return coarseness + lost / 4
-
-
-def _centres_densities(whitening: Whitening) -> bool:
-    return len(whitening.centre) <= FEW_COLUMNS and not whitening.has_missing
-
-
-def _whitened(layout: Layout, whitening: Whitening, mean: Array, cov: Array) -> tuple[Array, Array]:
+def _whiten_parameters(
+    layout: Layout, whitening: Whitening, mean: Array, cov: Array
+) -> tuple[Array, Array]:
+    """Convert means and covariances to the coordinates z."""
     assert whitening.whitener is not None
-    mean = layout.apply(whitening.whitener, (mean - whitening.centre)[..., None])[..., 0]
+    mean = layout.matmul(whitening.whitener, (mean - whitening.centre)[..., None])[..., 0]
     return mean, layout.transform(whitening.whitener, cov)
 
 
+def _centres_log_densities(whitening: Whitening) -> bool:
+    """Whether the log densities use z - μ, which with few columns is as fast as the product."""
+    return len(whitening.centre) <= FEW_COLUMNS and not whitening.has_missing
+
+
+# Round-off.
+
+
+def rounding_error(layout: Layout, whitening: Whitening | None, mean: Array, cov: Array) -> Array:
+    """Estimate the round-off in a row's log density under each component, ``(k,)``.
+
+    Pass the ``whitening`` for the fast path, and None for the stable path.
+    """
+    eps = numerics.epsilon()
+    # On either path, a mean can be stored only to the nearest floating-point number.
+    from_storage = ((eps * mean) ** 2 / layout.diagonal(cov)).sum(axis=1)
+    if whitening is None:
+        mean = 0 * mean  # The stable path centres the rows on each mean.
+    else:
+        mean, cov = _whiten_parameters(layout, whitening, mean, cov)
+    precision = layout.precision(layout.whiten(cov)[0])
+    error = eps * _cancellation(layout, mean, cov, precision)
+    if whitening is not None and _centres_log_densities(whitening):
+        # Only the M-step loses those digits. Near a maximum, an error in the parameters changes
+        # the log density by its square.
+        error = error**2 + eps * _cancellation(layout, 0 * mean, cov, precision)
+    return from_storage + error / 4
+
+
 def _cancellation(layout: Layout, mean: Array, cov: Array, precision: Array) -> Array:
-    """The size of the terms of a squared distance, whose sum is only about d."""
+    """Return the size ``(k,)`` of the terms of a typical squared distance, whose sum is about d."""
     return (layout.diagonal(precision) * (mean**2 + layout.diagonal(cov))).sum(axis=1)
 
 
-def _trusted(
+def _is_accurate(
     layout: Layout, whitening: Whitening, mean: Array, cov: Array, precision: Array
 ) -> Array:
-    """Whether a variance keeps about eleven digits in float64, and four in float32.
-
-    Three are enough in float32 if the log densities do not share the loss.
-    """
-    limit = 1e5 if numerics.epsilon() < 1e-10 else 1e4 if _centres_densities(whitening) else 1e3
+    """Return whether each component keeps enough digits on the fast path, ``(k,)``."""
+    if numerics.float_dtype() == jnp.float64:
+        limit = _CANCELLATION_FLOAT64
+    elif _centres_log_densities(whitening):
+        limit = _CANCELLATION_FLOAT32_CENTRED
+    else:
+        limit = _CANCELLATION_FLOAT32
     return _cancellation(layout, mean, cov, precision) < mean.shape[1] * limit

@@ -1,45 +1,65 @@
-"""Multivariate normal components."""
+"""Multivariate normal components: their parameters, Q and the M-step.
 
-from typing import Any, Self
+The log density and the weighted moments that Q is written in are computed in ``e_step.py``.
+"""
+
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 
+from emjax.constraints import Constraint
 from emjax.core import numerics, parameters
 from emjax.core.data.columns import Columns
-from emjax.core.data.containers import Rows
+from emjax.core.data.containers import Data, Rows
 from emjax.core.data.table import Table
 from emjax.core.errors import Flaw
 from emjax.core.family import Family, Kernel
 from emjax.core.numerics import LOG_2PI, linalg
 from emjax.core.numerics.moments import Moments
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
-from emjax.families.gaussian import e_step_fast
+from emjax.families.gaussian import e_step, e_step_fast, m_step
 from emjax.families.gaussian.covariance import LAYOUTS, Layout
 from emjax.families.gaussian.degeneracy import gaussian_flaws
-from emjax.families.gaussian.e_step import Normals, rough_moments
-from emjax.families.gaussian.m_step import gaussian_maximum
 from emjax.families.gaussian.prior import Wishart
+from emjax.families.gaussian.start import starting_moments
 from emjax.families.gaussian.whitening import Whitening
 from emjax.priors import NormalInverseWishart
 
+#: A summary of the columns, and whether any cell is missing (None if the data is traced).
+Survey = tuple[Columns, bool | None]
+
 
 class Gaussian(Family):
-    """Normal components, N(x | mean, cov).
+    """Normal components, N(x | mean, cov), for columns of real numbers.
 
-    The statistics of a component are its weighted count N, mean x̄ and scatter S. With
-    S(μ) = S + N (x̄ - μ)(x̄ - μ)ᵀ,
+    The E-step gives each component its weighted count N, mean x̄ and scatter S. With the scatter
+    about μ written as S(μ) = S + N (x̄ - μ)(x̄ - μ)ᵀ, each component adds to Q the term
 
-        Q = -½ Σ [N (d log 2π + log det Σ) + tr Σ⁻¹ S(μ)],
+        -½ [N (d log 2π + log det Σ) + tr Σ⁻¹ S(μ)],
 
-    which is largest at μ = x̄ and Σ = S(μ) / N, pooled as the layout requires. Missing cells are
-    latent: x̄ and S take their expectation given the rest of the row.
+    which is largest at μ = x̄ and Σ = S / N. Missing cells are latent variables: x̄ and S are
+    then expectations given the observed cells.
 
     Args:
         covariance: ``"full"`` for a ``cov`` of shape ``(k, d, d)``, ``"diag"`` for ``(k, d)``,
             ``"spherical"`` for ``(k,)``, or ``"tied"`` for one shared ``(d, d)``.
         prior: a `priors.NormalInverseWishart`, or None for maximum likelihood.
         ridge: added to every variance in every M-step, in the data's squared units.
+
+    Example:
+        >>> import emjax as em
+        >>> result = em.fit(em.Mixture(em.Gaussian(), 2), em.datasets.load("faithful"))
+        >>> [round(float(minutes), 1) for minutes in result.params["mean"][:, 0]]
+        [2.0, 4.3]
+        >>> result.params["cov"].shape
+        (2, 2, 2)
+
+    References:
+        McLachlan and Peel (2000), *Finite Mixture Models*, Wiley, chapter 3.
+
+        Ghahramani and Jordan (1994), "Supervised learning from incomplete data via an EM
+        approach", *Advances in Neural Information Processing Systems* 6.
     """
 
     additive = True
@@ -62,17 +82,20 @@ class Gaussian(Family):
         self.covariance = covariance
         self.prior = prior
         self.ridge = ridge if numerics.is_traced(ridge) else float(ridge)
+        # A ridge moves the M-step off the maximum of Q, so the likelihood may then fall.
         self.monotone = not numerics.is_traced(ridge) and self.ridge == 0
-        self.whitening: Whitening | None = None
-        self.raw_moments = False
+        self.whitening: Whitening | None = None  # Set by `tailor`, from the data.
+        self.raw_moments = False  # True on the fast path.
+
+    # Parameters.
 
     @property
     def layout(self) -> Layout:
-        """The arithmetic of this form of covariance."""
+        """The matrix operations for this type of covariance."""
         return LAYOUTS[self.covariance]
 
     @property
-    def constraints(self) -> dict[str, Any]:
+    def constraints(self) -> dict[str, Constraint]:
         return {"cov": self.layout.constraint}
 
     @property
@@ -80,83 +103,81 @@ class Gaussian(Family):
         return ("cov",) if self.layout.shared else ()
 
     def unpack(self, params: Params) -> tuple[Array, Array]:
-        """The means, and one covariance for each."""
+        """Return the means, and one covariance for each.
+
+        Args:
+            params: the parameters of one component or of all.
+
+        Returns:
+            ``mean``, and ``cov`` with a tied matrix repeated for every component and a spherical
+            variance repeated for every column.
+        """
         return params["mean"], self.layout.expand(params["cov"], params["mean"])
 
-    # One component.
-
-    def init(self, key: Key, data: Any) -> Params:
-        whole = self.start_alone(key, data)
-        return whole | {"mean": self.draw(whole, key)}
-
-    def log_prob(self, params: Params, x: Array) -> Scalar:
-        rows = Rows(x[None], missing=None)
-        kernel = e_step_fast.centred(self.layout, *(a[None] for a in self.unpack(params)))
-        return kernel.log_densities(rows)[0, 0]
-
-    def draw(self, params: Params, key: Key) -> Array:
-        mean, cov = self.unpack(params)
-        noise = jax.random.normal(key, (len(mean), 1), mean.dtype)
-        root = linalg.cholesky(cov) if self.layout.dense else jnp.sqrt(cov)
-        return mean + self.layout.apply(root, noise)[:, 0]
-
-    # The data.
-
-    def survey(self, table: Table, rows: Rows) -> tuple[Columns, Any]:
-        gaps = rows.holding(table.numeric()).missing
-        return Columns.of(table, rows.weights, joint=self.layout.dense), gaps
-
-    def tailor(self, survey: tuple[Columns, Any], n_components: int) -> Self:
-        columns, gaps = survey
-        columns.check()
-        whitening = Whitening.of(columns, self.layout, None if gaps is None else bool(gaps))
-        prior = self.prior and self.prior.completed(columns, n_components, dense=self.layout.dense)
-        return self.replace(whitening=whitening, prior=prior)
-
-    # All components.
-
-    def start(self, key: Key, rows: Rows, responsibilities: Array) -> Params:
-        layout, variance = self.layout, 1.0 if self.whitening is None else self.whitening.variance
-        moments = rough_moments(layout, rows, responsibilities, variance)
-        # A little more variance keeps a start valid even where its rows lie in a plane.
-        extra = 1e-3 * layout.diagonal(moments.scatter)
-        moments = moments.replace(scatter=moments.scatter + layout.from_diagonal(extra))
-        unit = layout.from_diagonal(jnp.ones_like(moments.mean))
-        rough = {"mean": moments.mean, "cov": jnp.divide(*layout.pool(unit, jnp.ones(len(unit))))}
-        # An unbound model starts too, if only to tell the shapes of its parameters.
-        family = self.replace(prior=None) if self.whitening is None else self
-        return family.maximize(rough, moments, rows, {})
+    # E-step.
 
     def kernel(self, params: Params) -> Kernel:
+        mean, cov = self.unpack(params)
         if self.raw_moments and self.whitening is not None:
-            raw = e_step_fast.raw_with_gaps if self.whitening.has_missing else e_step_fast.raw
-            return raw(self.layout, self.whitening, *self.unpack(params))
-        return e_step_fast.centred(self.layout, *self.unpack(params))
+            return e_step_fast.kernel(self.layout, self.whitening, mean, cov)
+        return e_step.centred(self.layout, mean, cov)
+
+    # Q.
 
     def expected_log_prob(self, params: Params, stats: Moments, rows: Rows) -> Scalar:
-        layout, (mean, cov) = self.layout, self.unpack(params)
-        whitener, log_det = layout.whiten(cov)
-        distance = layout.inner(layout.precision(whitener), self._padded(stats).about(mean))
-        return -0.5 * (stats.count * (mean.shape[1] * LOG_2PI + log_det) + distance).sum()
+        mean, cov = self.unpack(params)
+        d = mean.shape[1]
+        whitener, log_det = self.layout.whiten(cov)
+        precision = self.layout.precision(whitener)  # Σ⁻¹
+        trace = self.layout.trace_of_product(precision, self._scatter_about(mean, stats))
+        return -0.5 * (stats.count * (d * LOG_2PI + log_det) + trace).sum()
+
+    def _scatter_about(self, mean: Array, stats: Moments) -> Array:
+        """Return S(μ) = S + N (x̄ - μ)(x̄ - μ)ᵀ for each component."""
+        offset = stats.mean - mean
+        scatter = self._with_ridge(stats).scatter
+        return scatter + self.layout.outer(stats.count[:, None] * offset, offset)
 
     def total_log_prior(self, params: Params) -> Scalar:
-        if self.prior is None:
-            return jnp.zeros(())
-        return Wishart.of(self.prior, self.layout, params["mean"]).log_density(self.layout, params)
+        prior = self._prior_for(params)
+        return jnp.zeros(()) if prior is None else prior.log_density(self.layout, params)
+
+    # M-step.
 
     def maximize(self, params: Params, stats: Moments, rows: Rows, fixed: Fixed) -> Params:
         return self.estimate(params, stats, stats.count, fixed)
 
     def estimate(self, params: Params, stats: Moments, count: Array, fixed: Fixed) -> Params:
-        """`maximize` for moments of ``count (k,)`` rows, whose precisions may have been scaled."""
-        prior = None if self.prior is None else Wishart.of(self.prior, self.layout, params["mean"])
-        return gaussian_maximum(self.layout, prior, params, self._padded(stats), count, fixed)
+        """Return the mean and the covariance that maximise Q plus the log prior.
 
-    def fill(self, params: Params, rows: Rows, posterior: Array) -> Array:
-        return Normals.of(self.layout, *self.unpack(params)).expected_rows(rows, posterior)
+        Args:
+            params: the current parameters, which a component without rows keeps.
+            stats: each component's N, x̄ and S.
+            count: ``(k,)``, what the scatter is divided by. It is N for a Gaussian. A Student t
+                rescales its rows' weights, and may pass the count from before that.
+            fixed: values to keep, by parameter name, with NaN at the free entries.
 
-    def _padded(self, stats: Moments) -> Moments:
-        """The moments with what the ridge or the data's padding adds for each row."""
+        Returns:
+            The new ``mean`` and ``cov``.
+        """
+        if self.prior is not None or fixed:
+            prior, stats = self._prior_for(params), self._with_ridge(stats)
+            return m_step.maximize(self.layout, prior, params, stats, count, fixed)
+
+        # μ = x̄
+        mean = jnp.where(stats.count[:, None] > 0, stats.mean, params["mean"])
+        # Σ = S / N. Pooling leaves both as they are for a full or a diagonal covariance. It sums
+        # both over the components for a tied one, and gives tr S and d N for a spherical one.
+        scatter, count = self.layout.pool(self._scatter_about(mean, stats), count)
+        cov = numerics.divide(scatter, count, params["cov"])
+        return {"mean": mean, "cov": linalg.symmetrize(cov) if self.layout.dense else cov}
+
+    def _with_ridge(self, stats: Moments) -> Moments:
+        """Add N times the ridge to the diagonal of each scatter. By default this adds zero.
+
+        With neither a ridge nor a prior, the data's jitter is added instead. That too is zero,
+        except in directions in which the data does not vary at all.
+        """
         extra = self.layout.from_diagonal(jnp.full_like(stats.mean[0], self.ridge))
         if self.whitening is not None and self._unregularised:
             extra = self.whitening.jitter
@@ -165,21 +186,76 @@ class Gaussian(Family):
 
     @property
     def _unregularised(self) -> bool:
+        """Whether there is neither a ridge nor a prior."""
         return self.monotone and self.prior is None
+
+    def _prior_for(self, params: Params) -> Wishart | None:
+        """Return the prior, if any, with its arguments broadcast to the shapes of ``params``."""
+        return None if self.prior is None else Wishart.of(self.prior, self.layout, params["mean"])
+
+    # Reading the data, and starting values.
+
+    def survey(self, table: Table, rows: Rows) -> Survey:
+        has_missing = rows.holding(table.numeric()).missing
+        return Columns.of(table, rows.weights, joint=self.layout.dense), has_missing
+
+    def tailor(self, survey: Survey, n_components: int) -> Self:
+        columns, has_missing = survey
+        columns.check()
+        # Adding the surveys of several batches turns the flag into a count.
+        has_missing = None if has_missing is None else bool(has_missing)
+        whitening = Whitening.of(columns, self.layout, has_missing)
+        prior = self.prior and self.prior.completed(columns, n_components, dense=self.layout.dense)
+        return self.replace(whitening=whitening, prior=prior)
+
+    def start(self, key: Key, rows: Rows, responsibilities: Array) -> Params:
+        layout = self.layout
+        variance = 1.0 if self.whitening is None else self.whitening.variance
+        moments = starting_moments(layout, rows, responsibilities, variance)
+        # A component without rows keeps these parameters, whose covariance is the identity.
+        identity = layout.from_diagonal(jnp.ones_like(moments.mean))
+        scatter, count = layout.pool(identity, jnp.ones(len(identity)))
+        fallback = {"mean": moments.mean, "cov": scatter / count}
+        # A model that has not seen the data is started too, to find its parameters' shapes. Its
+        # prior may still lack the arguments that come from the data, so leave the prior out.
+        family = self.replace(prior=None) if self.whitening is None else self
+        return family.maximize(fallback, moments, rows, {})
+
+    def init(self, key: Key, data: Data) -> Params:
+        overall = self.start_alone(key, data)
+        return overall | {"mean": self.draw(overall, key)}
+
+    # Densities, samples and imputation.
+
+    def log_prob(self, params: Params, x: Array) -> Scalar:
+        mean, cov = self.unpack(params)
+        kernel = e_step.centred(self.layout, mean[None], cov[None])
+        return kernel.log_densities(Rows(x[None], missing=None))[0, 0]
+
+    def draw(self, params: Params, key: Key) -> Array:
+        mean, cov = self.unpack(params)
+        noise = jax.random.normal(key, (len(mean), 1), mean.dtype)
+        root = linalg.cholesky(cov) if self.layout.dense else jnp.sqrt(cov)
+        return mean + self.layout.matmul(root, noise)[:, 0]
+
+    def fill(self, params: Params, rows: Rows, posterior: Array) -> Array:
+        return e_step.Normals.of(self.layout, *self.unpack(params)).impute(rows, posterior)
+
+    # Degenerate components, the fast path and round-off.
 
     def collapses(self, params: Params, counts: Array, fixed: Fixed) -> dict[Flaw, Array]:
         if self.whitening is None:
             return {}
         mean, cov = self.unpack(params)
-        held = self.layout.expand(parameters.is_fixed(fixed, "cov", params["cov"]), mean)
-        judged = ~held.reshape(len(mean), -1).any(axis=1) & self._unregularised
-        return gaussian_flaws(self.layout, self.whitening, mean, cov, counts, judged)
+        is_fixed = self.layout.expand(parameters.is_fixed(fixed, "cov", params["cov"]), mean)
+        can_collapse = ~is_fixed.reshape(len(mean), -1).any(axis=1) & self._unregularised
+        return gaussian_flaws(self.layout, self.whitening, mean, cov, counts, can_collapse)
 
     def shortcut(self) -> Self | None:
-        if self.whitening is None or not e_step_fast.raw_pays(self.layout, self.whitening):
+        if self.whitening is None or not e_step_fast.is_worthwhile(self.layout, self.whitening):
             return None
         return self.replace(raw_moments=True)
 
     def row_rounding(self, params: Params) -> Array:
         whitening = self.whitening if self.raw_moments else None
-        return e_step_fast.rounding(self.layout, whitening, *self.unpack(params))
+        return e_step_fast.rounding_error(self.layout, whitening, *self.unpack(params))

@@ -1,4 +1,7 @@
-"""A Gaussian's M-step, with or without a prior, given whatever is fixed."""
+"""The Gaussian's M-step when there is a prior, or some entries are fixed.
+
+The plain M-step, μ = x̄ and Σ = S / N, is in ``family.py``. The one here reduces to it.
+"""
 
 from collections.abc import Callable
 
@@ -12,10 +15,12 @@ from emjax.core.types import Array, Fixed, Params
 from emjax.families.gaussian.covariance import Layout
 from emjax.families.gaussian.prior import Wishart
 
-_SWEEPS = 64
+# How often the mean and the covariance are updated in turn, in the one case with no closed form.
+# Every round raises Q, so stopping short of the maximum still gives a generalised EM step.
+_ALTERNATIONS = 64
 
 
-def gaussian_maximum(
+def maximize(
     layout: Layout,
     prior: Wishart | None,
     params: Params,
@@ -23,64 +28,80 @@ def gaussian_maximum(
     count: Array,
     fixed: Fixed,
 ) -> Params:
-    """The maximum of -½ Σ [count log det Σ + tr Σ⁻¹ S(μ)] plus the log prior.
+    """Maximise -½ Σₖ [count log det Σ + tr Σ⁻¹ S(μ)] plus the log prior over the free entries.
 
-    The prior counts as ``shrinkage`` rows at its mean, and adds its scale to the scatter and
-    df + p + 2 to the count of a p × p block. A component without rows or prior keeps ``params``.
+    The prior acts like ``shrinkage`` extra rows at its own mean. With those rows included in x̄
+    and S, and for a p × p block of the covariance,
+
+        μ = x̄,    Σ = (S(μ) + scale) / (count + df + p + 2).
+
+    A component that has neither rows nor a prior keeps its ``params``.
     """
     if prior is not None:
-        stats, count = prior.absorb(stats), count + 1
+        stats = prior.add_pseudo_rows(stats)
+        count = count + 1  # The prior on each mean has a factor det Σ^(-1/2), as a row has.
 
     def best_cov(mean: Array) -> Array:
-        scatter, terms = layout.pool(stats.about(mean), count)
+        scatter, divisor = layout.pool(stats.about(mean), count)
         if prior is not None:
-            scatter += prior.scale
-            terms = terms + prior.spread_df() + layout.blocks(scatter).shape[-1] + 1
-        cov = numerics.divide(scatter, terms, params["cov"])
+            p = layout.blocks(scatter).shape[-1]
+            scatter = scatter + prior.scale
+            divisor = divisor + prior.broadcastable_df() + p + 1
+        cov = numerics.divide(scatter, divisor, params["cov"])
         cov = linalg.symmetrize(cov) if layout.dense else cov
         return parameters.impose({"cov": cov}, fixed, {})["cov"]
 
     mean = jnp.where(stats.count[:, None] > 0, stats.mean, params["mean"])
     if layout.dense and "mean" in fixed:
-        mean = _partly_fixed(layout, mean, fixed["mean"], best_cov, params["cov"])
+        mean = _partly_fixed_mean(layout, mean, fixed["mean"], best_cov, params["cov"])
     mean = parameters.impose({"mean": mean}, fixed, {})["mean"]
     return {"mean": mean, "cov": best_cov(mean)}
 
 
-def _partly_fixed(
-    layout: Layout, centre: Array, given: Array, best_cov: Callable[[Array], Array], cov: Array
+def _partly_fixed_mean(
+    layout: Layout,
+    sample_mean: Array,
+    given: Array,
+    best_cov: Callable[[Array], Array],
+    current_cov: Array,
 ) -> Array:
-    """The best means with the entries ``given``, for rows whose own mean is ``centre (k, d)``.
+    """Return the best means ``(k, d)`` that agree with ``given`` wherever that is not NaN.
 
-    Holding one entry away from the centre pulls those that correlate with it: the free entries
-    are their regression on the held ones. With Σ free as well, det S(μ) is to be least, and that
-    is the regression within the scatter about the centre.
+    Fixing an entry away from the sample mean x̄ also moves the entries that correlate with it.
+    For a given Σ, the free entries u are their regression on the fixed entries v:
+
+        μᵤ = x̄ᵤ + Σᵤᵥ Σᵥᵥ⁻¹ (μᵥ - x̄ᵥ).
+
+    If Σ is free too, the best μ minimises det S(μ). That is the same regression, with Σ
+    estimated from the scatter about x̄.
     """
-    held = ~jnp.isnan(given)
-    whole = held.all(axis=1, keepdims=True)
-    centre = jnp.where(whole, given, centre)
-    held &= ~whole
-    gap = jnp.where(held, given - centre, 0)[..., None]
+    is_fixed = ~jnp.isnan(given)
+    # A mean that is fixed as a whole needs no regression. Take it as its component's centre.
+    wholly_fixed = is_fixed.all(axis=1, keepdims=True)
+    centre = jnp.where(wholly_fixed, given, sample_mean)
+    is_fixed &= ~wholly_fixed
+    offset = jnp.where(is_fixed, given - centre, 0)[..., None]
 
     def best_mean(cov: Array) -> Array:
         cov = layout.expand(cov, centre)
-        block = jnp.where(held[:, :, None] & held[:, None], cov, jnp.eye(centre.shape[1]))
-        return jnp.where(
-            held, given, centre + linalg.product(cov, linalg.solve(block, gap))[..., 0]
-        )
+        both_fixed = is_fixed[:, :, None] & is_fixed[:, None]
+        fixed_block = jnp.where(both_fixed, cov, jnp.eye(centre.shape[1]))
+        shift = linalg.product(cov, linalg.solve(fixed_block, offset))[..., 0]
+        return jnp.where(is_fixed, given, centre + shift)
 
     mean = best_mean(best_cov(centre))
     if not layout.shared:
         return mean
 
     def alternate() -> Array:
-        # Components that share Σ but hold different entries are seemingly unrelated regressions,
-        # which have no closed form. Alternating from the better of two starts never loses ground.
-        starts = jnp.stack([mean, best_mean(cov)])
-        log_dets = linalg.whiten(jnp.stack([best_cov(start) for start in starts]))[1]
+        # Start from the closed form or from the current covariance, whichever has the higher Q.
+        # The result is then at least as good as the current parameters.
+        starts = jnp.stack([mean, best_mean(current_cov)])
+        _, log_dets = linalg.whiten(jnp.stack([best_cov(start) for start in starts]))
         start = jnp.where(log_dets[0] <= log_dets[1], starts[0], starts[1])
-        return lax.fori_loop(0, _SWEEPS, lambda _, mean: best_mean(best_cov(mean)), start)
+        return lax.fori_loop(0, _ALTERNATIONS, lambda _, mean: best_mean(best_cov(mean)), start)
 
-    # The closed form holds if those that hold only some entries all hold the same ones.
-    differ = held.any(axis=1, keepdims=True) & (held != held.any(axis=0))
-    return lax.cond(numerics.anywhere(differ), alternate, lambda: mean)
+    # With a tied Σ, the closed form holds only if all partly fixed means fix the same entries.
+    # Otherwise they are "seemingly unrelated regressions", which must be solved by iteration.
+    patterns_differ = is_fixed.any(axis=1, keepdims=True) & (is_fixed != is_fixed.any(axis=0))
+    return lax.cond(numerics.anywhere(patterns_differ), alternate, lambda: mean)

@@ -1,16 +1,20 @@
-"""The distribution of each row's missing cells given its observed ones, under full covariances.
+"""The distribution of each row's missing cells given its observed cells.
 
-With the precision Λ = Σ⁻¹, and r = x - μ set to zero at the missing cells m, they are
+Let Λ = Σ⁻¹ be the precision matrix, m the missing cells, and y = x - μ with zeros at m. The
+missing cells are then distributed as
 
-    N(μₘ - Λₘₘ⁻¹ (Λ r)ₘ, Λₘₘ⁻¹).
+    N(μₘ - Λₘₘ⁻¹ (Λ y)ₘ, Λₘₘ⁻¹).
 
 So a row inverts a matrix only as large as its number of missing cells, and the cost does not
-depend on how many patterns there are. Shapes must be static, so rows are sorted by that number and
-taken in blocks, each with the least room from a ladder of sizes that holds its worst row.
+depend on how many patterns of missing cells there are.
+
+JAX needs static shapes. The rows are therefore sorted by their number of missing cells and taken
+in blocks. The solver is compiled for a few matrix sizes (d, d/2, d/4, ...), and each block uses
+the smallest size that is enough for all its rows.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,105 +24,156 @@ from emjax.core import numerics
 from emjax.core.numerics import linalg
 from emjax.core.types import Array
 
+# Enough rows to vectorise across, yet so few that they lack similar numbers of cells.
 _BLOCK_ROWS = 64
+# Matrices up to this size are so cheap that compiling a smaller size as well does not pay.
+_CHEAP_SIZE = 3
 
 
 class Conditional(NamedTuple):
-    """Rows' missing cells under each component.
+    """The distribution of the rows' missing cells under each component.
 
     Attributes:
         offsets: ``(k, d, n)``, x - μ with the missing cells at their conditional mean.
-        log_det: ``(k, n)``, of their conditional covariance.
-        cov: the weighted sum of those covariances over the rows; None without weights.
+        log_det: ``(k, n)``, the log determinant of the missing cells' conditional covariance.
+        cov: each component's weighted sum of those covariances over the rows, with zeros at the
+            observed cells. It is None if no weights were given.
     """
 
     offsets: Array
     log_det: Array
-    cov: Any
+    cov: Array | None
 
 
-def condition(mean: Array, precision: Array, values: Array, weights: Array | None) -> Conditional:
-    """Condition ``values (n, d)``, which have ``weights (k, n)``, on their observed cells."""
+def condition_diagonal(
+    mean: Array, variances: Array, values: Array, weights: Array | None
+) -> Conditional:
+    """Condition on independent columns, where the observed cells say nothing of the missing."""
+    missing = jnp.isnan(values.T)
+    indicators = missing.astype(mean.dtype)
+    return Conditional(
+        offsets=jnp.where(missing, 0, values.T - mean[:, :, None]),
+        log_det=numerics.matmul(jnp.log(variances), indicators),
+        cov=None if weights is None else variances * numerics.matmul(weights, indicators.T),
+    )
+
+
+def condition_full(
+    mean: Array, precision: Array, values: Array, weights: Array | None
+) -> Conditional:
+    """Condition the rows ``values (n, d)``, with ``weights (k, n)``, on their observed cells."""
     n = len(values)
     if n <= _BLOCK_ROWS:
-        return _block(mean, precision, values, weights)
+        return _condition_block(mean, precision, values, weights)
     order = jnp.argsort(jnp.isnan(values).sum(axis=1))
-    # The blocks are filled up in front, with weightless copies of the cheapest row.
-    extra = -n % _BLOCK_ROWS
-    index = jnp.pad(order, (extra, 0), mode="edge").reshape(-1, _BLOCK_ROWS)
-    place = jnp.zeros_like(order).at[order].set(jnp.arange(extra, extra + n, dtype=order.dtype))
-    is_row = (jnp.arange(extra + n) >= extra).reshape(index.shape)
+    # Pad the first block with copies of the row that lacks the fewest cells, and weight them zero.
+    n_padding = -n % _BLOCK_ROWS
+    index = jnp.pad(order, (n_padding, 0), mode="edge").reshape(-1, _BLOCK_ROWS)
+    is_real = (jnp.arange(n_padding + n) >= n_padding).reshape(index.shape)
+    # Where each of the original rows is after sorting and padding.
+    positions = jnp.arange(n_padding, n_padding + n, dtype=order.dtype)
+    position = jnp.zeros_like(order).at[order].set(positions)
 
-    def step(total: Any, block: tuple[Array, Array]) -> tuple[Any, Conditional]:
-        index, is_row = block
-        own = None if weights is None else jnp.where(is_row, weights[:, index], 0)
-        part = _block(mean, precision, values[index], own)
-        return jax.tree.map(jnp.add, total, part.cov), part._replace(cov=None)
+    def step(cov: Array | None, block: tuple[Array, Array]) -> tuple[Array | None, Conditional]:
+        index, is_real = block
+        block_weights = None if weights is None else jnp.where(is_real, weights[:, index], 0)
+        part = _condition_block(mean, precision, values[index], block_weights)
+        return jax.tree.map(jnp.add, cov, part.cov), part._replace(cov=None)
 
-    def unsort(stacked: Array) -> Array:
-        return jnp.moveaxis(stacked[place // _BLOCK_ROWS, ..., place % _BLOCK_ROWS], 0, -1)
+    def unsort(blocks: Array) -> Array:
+        return jnp.moveaxis(blocks[position // _BLOCK_ROWS, ..., position % _BLOCK_ROWS], 0, -1)
 
-    total = None if weights is None else jnp.zeros_like(precision)
-    total, parts = lax.scan(step, total, (index, is_row))
-    return Conditional(unsort(parts.offsets), unsort(parts.log_det), total)
+    cov = None if weights is None else jnp.zeros_like(precision)
+    cov, parts = lax.scan(step, cov, (index, is_real))
+    return Conditional(unsort(parts.offsets), unsort(parts.log_det), cov)
 
 
-def _block(mean: Array, precision: Array, values: Array, weights: Array | None) -> Conditional:
-    missing, d = jnp.isnan(values.T), values.shape[1]
+def _condition_block(
+    mean: Array, precision: Array, values: Array, weights: Array | None
+) -> Conditional:
+    """Condition one block of rows, using the smallest matrix size that is enough for them."""
+    missing = jnp.isnan(values.T)
     offsets = jnp.where(missing, 0, values.T - mean[:, :, None])
-    sizes = [-(-d // 2**i) for i in reversed(range(max((d - 1).bit_length(), 1)))]
-    sizes = sizes[len(sizes) > 1 and sizes[1] <= 3 :]
-    worst = missing.sum(axis=0).max()
-    rung = sum(numerics.anywhere(worst > size).astype(int) for size in sizes[:-1])
-    branches = [functools.partial(_solve, size, precision, missing, weights) for size in sizes]
-    shift, log_det, cov = lax.switch(rung, branches, linalg.product(precision, offsets))
+    sizes = _matrix_sizes(values.shape[1])
+    most_missing = missing.sum(axis=0).max()
+    choice = sum(numerics.anywhere(most_missing > size).astype(int) for size in sizes[:-1])
+    solvers = [functools.partial(_solve, size, precision, missing, weights) for size in sizes]
+    shift, log_det, cov = lax.switch(choice, solvers, linalg.product(precision, offsets))
     return Conditional(offsets - shift, log_det, cov)
 
 
+def _matrix_sizes(d: int) -> list[int]:
+    """Return the sizes to compile, in ascending order: ..., d/4, d/2, d, each rounded up."""
+    sizes = [d]
+    while sizes[0] > _CHEAP_SIZE:
+        sizes.insert(0, (sizes[0] + 1) // 2)
+    return sizes
+
+
 def _solve(
-    size: int, precision: Array, missing: Array, weights: Array | None, pull: Array
+    size: int, precision: Array, missing: Array, weights: Array | None, right: Array
 ) -> tuple[Array, Array, Array | None]:
-    """Λₘₘ⁻¹ ``pull``ₘ and the rest of a `Conditional`, for rows that lack ``size`` at most."""
+    """Solve with Λₘₘ for rows that each lack at most ``size`` cells.
+
+    ``missing`` is ``(d, n)``, and ``right`` is Λ y, ``(k, d, n)``.
+
+    Returns:
+        Λₘₘ⁻¹ ``right``ₘ with zeros at the observed cells, log det Λₘₘ⁻¹, and the weighted sum of
+        Λₘₘ⁻¹ over the rows.
+    """
     k, d, _ = precision.shape
-    slot = jnp.cumsum(missing, axis=0) - 1
-    holds = missing & (slot == jnp.arange(size)[:, None, None])
-    column, used = (holds * jnp.arange(d)[:, None]).sum(axis=1), holds.any(axis=1)
-    entry, both = column[:, None] * d + column, used[:, None] & used
+    # Number each row's missing cells from 0. column[s, i] is the column of row i's cell number s,
+    # and used[s, i] says whether the row has that many missing cells.
+    rank = jnp.cumsum(missing, axis=0) - 1
+    has_rank = missing & (rank == jnp.arange(size)[:, None, None])
+    column = (has_rank * jnp.arange(d)[:, None]).sum(axis=1)
+    used = has_rank.any(axis=1)
+
+    # Gather each row's Λₘₘ, padded to ``size`` with the identity.
+    flat_index = column[:, None] * d + column
+    both_used = used[:, None] & used
     identity = jnp.eye(size, dtype=precision.dtype)[:, :, None]
-    block = jnp.where(both, precision.reshape(k, -1)[:, entry], identity)
-    pull = jnp.where(used, jnp.take_along_axis(pull, column[None], axis=1), 0)
-    cov, shift, log_det = _sweep(block, pull)
-    shift = jnp.where(missing, jnp.take_along_axis(shift, jnp.maximum(slot, 0)[None], axis=1), 0)
+    block = jnp.where(both_used, precision.reshape(k, -1)[:, flat_index], identity)
+    right = jnp.where(used, jnp.take_along_axis(right, column[None], axis=1), 0)
+    cov, shift, log_det = _sweep(block, right)
+
+    # Put the results back in their columns.
+    shift = jnp.where(missing, jnp.take_along_axis(shift, jnp.maximum(rank, 0)[None], axis=1), 0)
     if weights is None:
         return shift, -log_det, None
-    terms = jnp.where(both, cov * weights[:, None, None], 0)
-    total = jnp.zeros((k, d * d), terms.dtype).at[:, entry].add(terms)
+    terms = jnp.where(both_used, cov * weights[:, None, None], 0)
+    total = jnp.zeros((k, d * d), terms.dtype).at[:, flat_index].add(terms)
     return shift, -log_det, total.reshape(k, d, d)
 
 
-def _sweep(matrices: Array, right: Array) -> tuple[Array, Array, Array]:
-    """A⁻¹, A⁻¹ ``right (k, m, n)`` and log det A of symmetric A ``(k, m, m, n)``.
+#: The column that a sweep pivots on, the same divided by the pivot, and the pivot.
+_Pivot = tuple[Array, Array, Array]
 
-    The rows come last so that the arithmetic on these tiny matrices is vectorised across them.
+
+def _sweep(matrices: Array, right: Array) -> tuple[Array, Array, Array]:
+    """Return A⁻¹, A⁻¹ ``right (k, m, n)`` and log det A, for symmetric A ``(k, m, m, n)``.
+
+    This is the sweep operator, applied to A with ``right`` as an extra row. The data's rows are
+    the last axis, so that the arithmetic on these tiny matrices is vectorised across them.
     """
     m = matrices.shape[1]
 
-    def pivot_column(swept: Array, j: Any) -> tuple[Array, Array, Array]:
+    def pivot_on(swept: Array, j: Array | int) -> _Pivot:
         column = lax.dynamic_index_in_dim(swept, j, axis=2, keepdims=False)
         pivot = lax.dynamic_index_in_dim(column, j, axis=1)
         column = jnp.where(jnp.arange(m + 1)[:, None] == j, -1, column)
         return column, column[:, :m] / pivot, pivot[:, 0]
 
-    # Each step prepares the next one's column. XLA would otherwise find it anew for every entry.
-    def step(j: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        swept, (column, row, pivot), log_det = carry
-        others = (jnp.arange(m + 1) != j).astype(swept.dtype)
-        swept = (others[:, None] * others[:m])[..., None] * swept - column[:, :, None] * row[
-            :, None
-        ]
-        return swept, pivot_column(swept, jnp.minimum(j + 1, m - 1)), log_det + jnp.log(pivot)
+    def step(j: Array, state: tuple[Array, _Pivot, Array]) -> tuple[Array, _Pivot, Array]:
+        swept, (column, row, pivot), log_det = state
+        not_j = (jnp.arange(m + 1) != j).astype(swept.dtype)
+        outside_pivot = (not_j[:, None] * not_j[:m])[..., None]
+        swept = outside_pivot * swept - column[:, :, None] * row[:, None]
+        # Extract the next pivot here and carry it. If the next step extracted it, XLA would fuse
+        # that into the update and repeat it for every entry.
+        return swept, pivot_on(swept, jnp.minimum(j + 1, m - 1)), log_det + jnp.log(pivot)
 
     bordered = jnp.concatenate([matrices, right[:, None]], axis=1)
-    start = bordered, pivot_column(bordered, 0), jnp.zeros_like(right[:, 0])
+    start = bordered, pivot_on(bordered, 0), jnp.zeros_like(right[:, 0])
     swept, _, log_det = lax.fori_loop(0, m, step, start)
     return -swept[:, :m], swept[:, m], log_det
