@@ -13,6 +13,7 @@ def clusters(n, d, seed=0):
 
 
 def with_gaps(x, share, seed=0):
+    """A copy of ``x`` in which about ``share`` of the cells are missing."""
     return np.where(np.random.default_rng(seed).random(x.shape) < share, np.nan, x)
 
 

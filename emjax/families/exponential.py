@@ -21,11 +21,21 @@ ON_ZEROS = Flaw(
 class Exponential(ExponentialFamily):
     """Waiting times in independent columns, p(x) = rate exp(-rate x), with ``rate (k, d)``.
 
-    Q = N log rate - rate Σx is largest at rate = N / Σx. A Gamma(a, b) prior adds a - 1 to N and
-    b to Σx.
+    With N a component's weighted count and Σx its weighted sum, Q = N log rate - rate Σx is
+    largest at rate = N / Σx. A Gamma(a, b) prior adds a - 1 to N and b to Σx.
 
     Args:
         prior: an ``em.priors.Gamma`` on the rates, or None for maximum likelihood.
+
+    Example:
+        >>> import emjax as em
+        >>> start = {"weights": [1.0], "rate": [[1.0]]}
+        >>> params = em.step(em.Mixture(em.Exponential(), 1), start, [1.0, 4.0, 7.0])
+        >>> round(float(params["rate"][0, 0]), 2)  # One over the mean.
+        0.25
+
+    References:
+        Jewell (1982), "Mixtures of exponential distributions", *The Annals of Statistics* 10.
     """
 
     constraints = {"rate": positive}
@@ -33,29 +43,37 @@ class Exponential(ExponentialFamily):
     support = NOT_NEGATIVE
     conjugate = scalar_priors.Gamma
 
+    # The log density, from which the base class derives the E-step and Q.
+
     def natural(self, params: Params) -> tuple[Array, Array]:
         return -params["rate"][..., None], -numerics.safe_log(params["rate"])
+
+    # M-step.
 
     def maximize(self, params: Params, stats: Totals, rows: Rows, fixed: Fixed) -> Params:
         events, exposure = stats.count, stats.total[..., 0]
         if self.prior is not None:
             events = jnp.maximum(events + (self.prior.shape - 1), 0)
             exposure = exposure + self.prior.rate
-        rate = numerics.divide(events, jnp.maximum(exposure, events / _ceiling()), params["rate"])
+        exposure = jnp.maximum(exposure, events / _max_rate())  # Keeps the rate finite on zeros.
+        rate = numerics.divide(events, exposure, params["rate"])
         return parameters.impose({"rate": rate}, fixed, self.constraints)
 
     def collapses(self, params: Params, counts: Array, fixed: Fixed) -> dict[Flaw, Array]:
-        on_zeros = (params["rate"] > _ceiling() / 2).any()
+        on_zeros = (params["rate"] > _max_rate() / 2).any()
         return {ON_ZEROS: on_zeros, **super().collapses(params, counts, fixed)}
 
+    # Starting values, imputation and samples.
+
     def embed(self, rows: Rows) -> Array:
-        # Components differ in scale, which logarithms turn into a shift. A zero has none.
+        # Components differ in scale, which the logarithm turns into a difference in location.
+        # Zero has no logarithm, so treat it as missing.
         return jnp.log(jnp.where(rows.values > 0, rows.values, jnp.nan))
 
     def start(self, key: Key, rows: Rows, responsibilities: Array) -> Params:
-        mean = self.averages(rows.values, responsibilities)[0]
-        shake = jax.random.uniform(key, mean.shape, minval=0.7, maxval=1.4)
-        return {"rate": numerics.divide(shake, mean, 1.0)}
+        mean, _ = self.averages(rows.values, responsibilities)
+        noise = jax.random.uniform(key, mean.shape, minval=0.7, maxval=1.4)
+        return {"rate": numerics.divide(noise, mean, 1.0)}
 
     def expectation(self, params: Params) -> Array:
         return 1 / params["rate"]
@@ -64,6 +82,10 @@ class Exponential(ExponentialFamily):
         return jax.random.exponential(key, params["rate"].shape) / params["rate"]
 
 
-def _ceiling() -> float:
-    """The rate that stands for infinity: beyond that of any data that may be fitted."""
+def _max_rate() -> float:
+    """Return the rate that is used in place of infinity.
+
+    It is just below the square root of the largest float, so that it can still be squared, and
+    above the rate of any data that can be fitted.
+    """
     return float(np.finfo(numerics.float_dtype()).max) ** 0.48

@@ -1,6 +1,6 @@
 """Multinomial components."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,8 @@ from emjax.families.common.columnwise import COUNTS
 from emjax.families.common.exponential_family import (
     ExponentialFamily,
     Totals,
+    perturb_probabilities,
     product_with_zeros,
-    soften,
 )
 from emjax.families.common.saddlepoint import log_poisson
 from emjax.priors import Dirichlet
@@ -31,14 +31,27 @@ class Multinomial(ExponentialFamily):
     Q = Σⱼ (Σxⱼ) log probsⱼ is largest at probsⱼ ∝ Σxⱼ. A Dirichlet(a) prior adds a - 1 to each
     sum. Totals may differ from row to row.
 
-    A row with missing cells is multinomial in the others, given their total t and with their
-    probabilities divided by their sum P. The E-step expects t probsⱼ / P in a missing cell.
+    If a row has missing cells, its observed cells are multinomial given their own total t, with
+    their probabilities divided by their sum P. The E-step expects t probsⱼ / P in a missing cell.
 
     Args:
         prior: an ``em.priors.Dirichlet`` on the probabilities, or None for maximum likelihood.
 
     Attributes:
-        total: once bound, the mean total of a row, which is what ``sample`` gives each.
+        total: the mean total of the rows that the model was fitted or bound to. ``sample`` gives
+            every row this total.
+
+    Example:
+        >>> import emjax as em
+        >>> word_counts = [[3, 1, 0], [2, 2, 2]]
+        >>> start = {"weights": [1.0], "probs": [[0.2, 0.4, 0.4]]}
+        >>> params = em.step(em.Mixture(em.Multinomial(), 1), start, word_counts)
+        >>> [round(float(p), 2) for p in params["probs"][0]]
+        [0.5, 0.3, 0.2]
+
+    References:
+        Nigam, McCallum, Thrun and Mitchell (2000), "Text classification from labeled and
+        unlabeled documents using EM", *Machine Learning* 39.
     """
 
     constraints = {"probs": simplex}
@@ -47,17 +60,22 @@ class Multinomial(ExponentialFamily):
     conjugate = Dirichlet
     by_features = False
 
-    def __init__(self, prior: Any = None) -> None:
+    def __init__(self, prior: Dirichlet | None = None) -> None:
         super().__init__(prior)
         self.total: Array | None = None
 
+    # E-step. The base class derives Q from `natural`.
+
     def natural(self, params: Params) -> tuple[Array, Array]:
+        # To the base class, the whole row is one column whose T(x) is the c counts.
         natural = numerics.safe_log(params["probs"])[..., None, :]
         return natural, jnp.zeros(natural.shape[:-1])
 
     def log_prob(self, params: Params, x: Array) -> Scalar:
-        # Independent Poisson counts are multinomial given their total.
-        total, probs = jnp.nansum(x), jnp.where(jnp.isnan(x), 0, params["probs"])
+        # Independent Poisson counts are multinomial given their total. So divide their probability
+        # by that of the total; `log_poisson` stays accurate at large counts.
+        total = jnp.nansum(x)
+        probs = jnp.where(jnp.isnan(x), 0, params["probs"])
         mean = numerics.divide(total, probs.sum()) * probs
         return COUNTS.total(lambda x: log_poisson(x, mean), x) - log_poisson(total, total)
 
@@ -68,8 +86,8 @@ class Multinomial(ExponentialFamily):
         def log_densities(rows: Rows) -> Array:
             counts = jnp.where(jnp.isnan(rows.values), 0, rows.values).T
             total = counts.sum(axis=0)
-            base = gammaln(total + 1) - COUNTS.total(lambda x: gammaln(x + 1), counts.T)
-            product = product_with_zeros(log_probs, counts) + base
+            log_coefficient = gammaln(total + 1) - COUNTS.total(lambda x: gammaln(x + 1), counts.T)
+            product = product_with_zeros(log_probs, counts) + log_coefficient
             if rows.missing is False:
                 return product
             observed = _observed_mass(probs, rows)
@@ -79,7 +97,7 @@ class Multinomial(ExponentialFamily):
             missing = jnp.isnan(rows.values)
             total = numerics.matmul(responsibilities, jnp.where(missing, 0, rows.values))
             if rows.missing is not False:
-                draws = responsibilities * _draws(probs, rows)
+                draws = responsibilities * _expected_totals(probs, rows)
                 total += probs * numerics.matmul(draws, missing.astype(draws.dtype))
             return Totals(responsibilities.sum(axis=1, keepdims=True), total[:, None])
 
@@ -89,11 +107,15 @@ class Multinomial(ExponentialFamily):
         total = 0.0 if self.total is None else self.total
         return total * jnp.log1p(total) * params["probs"]
 
+    # M-step.
+
     def maximize(self, params: Params, stats: Totals, rows: Rows, fixed: Fixed) -> Params:
         counts = stats.total[:, 0]
         if self.prior is not None:
             counts = jnp.maximum(counts + self.prior.pseudocounts(), 0)
         return most_likely(counts, params, fixed)
+
+    # Reading the data, starting values, imputation and samples.
 
     def tailor(self, survey: Columns, n_components: int) -> Self:
         if len(survey.names) < 2:
@@ -104,18 +126,20 @@ class Multinomial(ExponentialFamily):
         return super().tailor(survey, n_components).replace(total=survey.mean.sum())
 
     def embed(self, rows: Rows) -> Array:
+        # The distance between square roots of proportions is the Hellinger distance.
         total = jnp.nansum(rows.values, axis=1, keepdims=True)
         return jnp.sqrt(numerics.divide(rows.values, total, jnp.nan))
 
     def start(self, key: Key, rows: Rows, responsibilities: Array) -> Params:
         mean, overall = self.averages(rows.values, responsibilities)
-        # The rows may be a sample, so a category that they lack must stay possible.
+        # Starts may be drawn from a subsample. Add one count to each category, so that one which
+        # the subsample lacks stays possible.
         overall += 1 / len(rows.weights)
         probs = numerics.divide(mean, mean.sum(axis=1, keepdims=True))
-        return {"probs": soften(key, probs, overall / overall.sum(), overall.sum())}
+        return {"probs": perturb_probabilities(key, probs, overall / overall.sum(), overall.sum())}
 
     def fill(self, params: Params, rows: Rows, posterior: Array) -> Array:
-        draws = _draws(params["probs"], rows)
+        draws = _expected_totals(params["probs"], rows)
         if self.total is not None:
             draws = jnp.where(jnp.isnan(rows.values).all(axis=1), self.total, draws)
         return numerics.matmul((posterior * draws).T, params["probs"])
@@ -130,11 +154,11 @@ class Multinomial(ExponentialFamily):
 
 
 def _observed_mass(probs: Array, rows: Rows) -> Array:
-    """P, the probability of the categories that each row observes, ``(k, n)``."""
+    """Return P, the total probability of the categories that each row observes, ``(k, n)``."""
     missing = jnp.isnan(rows.values.T)
     return jnp.where(missing.any(axis=0), numerics.matmul(probs, 1.0 - missing), 1)
 
 
-def _draws(probs: Array, rows: Rows) -> Array:
-    """t / P, the expected total of each row with its missing cells, ``(k, n)``."""
+def _expected_totals(probs: Array, rows: Rows) -> Array:
+    """Return t / P, the expected total of each row including its missing cells, ``(k, n)``."""
     return numerics.divide(jnp.nansum(rows.values, axis=1), _observed_mass(probs, rows))

@@ -12,15 +12,30 @@ from emjax.families.common.columnwise import COUNTS
 from emjax.families.common.exponential_family import ExponentialFamily, Totals
 from emjax.families.common.saddlepoint import log_poisson
 
+# JAX's Poisson sampler tests for acceptance in float32, which distorts large counts. Above this
+# mean, a normal approximation with a correction for skewness is more accurate.
+_LARGE_MEAN = 1e4
+
 
 class Poisson(ExponentialFamily):
     """Counts in independent columns, p(x) = rateˣ exp(-rate) / x!, with ``rate (k, d)``.
 
-    Q = Σx log rate - N rate is largest at rate = Σx / N. A Gamma(a, b) prior adds a - 1 to Σx
-    and b to N.
+    With N a component's weighted count and Σx its weighted sum, Q = Σx log rate - N rate is
+    largest at rate = Σx / N. A Gamma(a, b) prior adds a - 1 to Σx and b to N.
 
     Args:
         prior: an ``em.priors.Gamma`` on the rates, or None for maximum likelihood.
+
+    Example:
+        >>> import emjax as em
+        >>> start = {"weights": [0.5, 0.5], "rate": [[1.0], [20.0]]}
+        >>> params = em.step(em.Mixture(em.Poisson(), 2), start, [0, 1, 2, 28, 32])
+        >>> [round(float(rate), 1) for rate in params["rate"][:, 0]]
+        [1.0, 30.0]
+
+    References:
+        Hasselblad (1969), "Estimation of finite mixtures of distributions from the exponential
+        family", *Journal of the American Statistical Association* 64.
     """
 
     constraints = {"rate": positive}
@@ -28,6 +43,8 @@ class Poisson(ExponentialFamily):
     support = COUNTS
     conjugate = scalar_priors.Gamma
     by_features = False
+
+    # The log density, from which the base class derives the E-step and Q.
 
     def natural(self, params: Params) -> tuple[Array, Array]:
         return numerics.safe_log(params["rate"])[..., None], params["rate"]
@@ -41,6 +58,8 @@ class Poisson(ExponentialFamily):
     def cancellation(self, params: Params) -> Array:
         return params["rate"] * jnp.log1p(params["rate"])
 
+    # M-step.
+
     def maximize(self, params: Params, stats: Totals, rows: Rows, fixed: Fixed) -> Params:
         events, exposure = stats.total[..., 0], stats.count
         if self.prior is not None:
@@ -49,11 +68,14 @@ class Poisson(ExponentialFamily):
         rate = numerics.divide(events, exposure, params["rate"])
         return parameters.impose({"rate": rate}, fixed, self.constraints)
 
+    # Starting values, imputation and samples.
+
     def embed(self, rows: Rows) -> Array:
+        # The square root of a Poisson count has about the same variance at every rate.
         return jnp.sqrt(rows.values)
 
     def start(self, key: Key, rows: Rows, responsibilities: Array) -> Params:
-        return {"rate": rough_mean(key, *self.averages(rows.values, responsibilities))}
+        return {"rate": starting_mean(key, *self.averages(rows.values, responsibilities))}
 
     def expectation(self, params: Params) -> Array:
         return params["rate"]
@@ -62,21 +84,21 @@ class Poisson(ExponentialFamily):
         return draw_poisson(key, params["rate"])
 
 
-def rough_mean(key: Key, mean: Array, overall: Array) -> Array:
-    """Clusters' mean counts, shaken by part of a standard deviation and kept away from zero.
+def starting_mean(key: Key, mean: Array, overall: Array) -> Array:
+    """Make starting values from clusters' mean counts ``(k, d)`` and the ``overall (d,)`` ones.
 
-    Counts take few values and so have few partitions, and EM is slow to leave a mean near zero.
+    EM is slow to leave a mean near zero, so each mean is raised to a floor. Counts take few
+    values, so many restarts draw the same partition. Noise of up to 0.7 standard deviations makes
+    their starts differ.
     """
     mean = jnp.maximum(mean, jnp.clip(overall, 1e-3, 1) / 4)
-    shake = jax.random.uniform(key, mean.shape, minval=-0.7, maxval=0.7)
-    return mean * jnp.exp(shake / jnp.sqrt(1 + mean))
+    noise = jax.random.uniform(key, mean.shape, minval=-0.7, maxval=0.7)
+    return mean * jnp.exp(noise / jnp.sqrt(1 + mean))
 
 
 def draw_poisson(key: Key, mean: Array) -> Array:
-    """Poisson counts as floats."""
-    # JAX's sampler tests for acceptance in float32, which distorts large counts. There the
-    # normal quantile with its correction for skewness is the more accurate.
-    large = mean > 1e4
+    """Draw Poisson counts, as floats."""
+    large = mean > _LARGE_MEAN
     z = jax.random.normal(jax.random.fold_in(key, 1), mean.shape, mean.dtype)
     exact = jax.random.poisson(key, jnp.where(large, 1, mean)).astype(mean.dtype)
     return jnp.where(large, jnp.round(mean + jnp.sqrt(mean) * z + (z**2 - 1) / 6), exact)

@@ -3,76 +3,29 @@
 import functools
 import itertools
 import numbers
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from emjax.constraints import Constraint
 from emjax.core import numerics
-from emjax.core.data.containers import Rows
+from emjax.core.data.containers import Data, Rows
 from emjax.core.data.table import Table
 from emjax.core.errors import DataError, Flaw
 from emjax.core.family import Family, Kernel
 from emjax.core.numerics.moments import Statistic
-from emjax.core.types import Array, Fixed, Key, Params, Scalar, Stats
+from emjax.core.types import Array, Fixed, HostArray, Key, Params, Scalar, Stats
 
-# Which columns of a table belong to each part of a product.
-
-
-#: Columns by position or by name.
+#: Columns, each given by its position or its name.
 Selection = tuple[int | str, ...]
+#: The ways in which a user may give the columns of a part.
+ColumnsLike = int | str | slice | Sequence[int | str] | np.ndarray
+RowsT = TypeVar("RowsT", Rows, Data)
 
-
-def read_selection(part: str, columns: Any) -> Selection:
-    """A position, a name, a slice with both ends, or several positions and names, as a tuple."""
-    given = columns
-    if isinstance(columns, slice) and isinstance(columns.stop, int):
-        columns = range(columns.start or 0, columns.stop, columns.step or 1)
-    items = [columns] if isinstance(columns, str) or not hasattr(columns, "__len__") else columns
-    if not len(items) or not all(isinstance(item, str) or _is_position(item) for item in items):
-        raise ValueError(
-            f"The columns of {part!r} must be a position, a name, a list of these, or a slice "
-            f"with both ends, not {given!r}."
-        )
-    return tuple(str(item) if isinstance(item, str) else int(item) for item in items)
-
-
-def locate(selections: dict[str, Selection], table: Table) -> tuple[int, ...]:
-    """The positions in ``table`` of all the parts' columns, one part after another."""
-    owners: dict[int, str] = {}
-    for part, selection in selections.items():
-        for position in (_position(part, column, table) for column in selection):
-            if position in owners:
-                raise DataError(
-                    f"Product gives {table.describe(position)} to {owners[position]!r} and again "
-                    f"to {part!r}; each column belongs to one part."
-                )
-            owners[position] = part
-    return tuple(owners)
-
-
-def _position(part: str, column: int | str, table: Table) -> int:
-    names, d = table.names or (), table.shape[1]
-    if isinstance(column, int):
-        if -d <= column < d:
-            return column % d
-        found = f"has shape {table.shape}"
-    elif column in names:
-        return names.index(column)
-    elif names:
-        found = f"has the columns {', '.join(map(repr, names))}"
-    else:
-        found = "has no names. Pass a data frame, or give columns by position"
-    raise DataError(f"Product's part {part!r} asks for column {column!r}, but the data {found}.")
-
-
-def _is_position(item: Any) -> bool:
-    return isinstance(item, numbers.Integral) and not isinstance(item, bool)
-
-
-# A part of one of these names would be taken for a parameter of the model that holds the product.
+# Mixtures and HMMs have parameters of these names, so a part may not take them.
 _RESERVED = ("weights", "initial", "transition")
 
 
@@ -84,24 +37,31 @@ class Part(NamedTuple):
     columns: slice
 
     def own(self, params: Params | None) -> Params:
-        """This part's entries of ``params`` or ``fixed``, without their prefix."""
+        """Return this part's entries of ``params`` or ``fixed``, without their prefix."""
         prefix = f"{self.name}."
         return {
-            n.removeprefix(prefix): v for n, v in (params or {}).items() if n.startswith(prefix)
+            name.removeprefix(prefix): value
+            for name, value in (params or {}).items()
+            if name.startswith(prefix)
         }
 
     def prefixed(self, params: Params) -> Params:
-        """The inverse of `own`."""
+        """Put this part's name in front of each parameter's name. This undoes `own`."""
         return {f"{self.name}.{name}": value for name, value in params.items()}
 
-    def view(self, rows: Any) -> Any:
-        """The rows as this part's family sees them."""
+    def view(self, rows: RowsT) -> RowsT:
+        """Return the rows with only this part's columns, and covariates only for a regression."""
         covariates = rows.covariates if self.family.takes_covariates else None
         return rows.replace(values=rows.values[:, self.columns], covariates=covariates)
 
 
 class Placement(Statistic):
-    """Where the parts' columns are in a table of ``width`` columns; the same in every batch."""
+    """Where the parts' columns are in the data. It is the same for every batch of rows.
+
+    Attributes:
+        positions: the column numbers, one part after another.
+        width: how many columns the data has, including those that no part uses.
+    """
 
     positions: tuple[int, ...]
     width: int
@@ -113,24 +73,39 @@ class Placement(Statistic):
 class Product(Family):
     """Groups of columns that are independent given the component, each with its own family.
 
-    Log densities and Q are sums over the parts, so each part takes its own M-step. Parameters are
-    the parts', prefixed with their names, as in ``"age.mean"``. Columns that no part names are
-    ignored; ``sample`` and ``impute`` return the others, in the data's order.
+    The density is the product of the parts' densities. So Q is a sum over the parts, and each part
+    takes its own M-step. The parameters are those of the parts, prefixed with the part's name, as
+    in ``"age.mean"``.
+
+    Columns that no part names are ignored. ``sample`` and ``impute`` return the other columns, in
+    the data's order.
 
     Args:
         **parts: ``name=(family, columns)``, where ``columns`` is a position, a data frame's
             column name, or a list of these.
+
+    Example:
+        >>> import emjax as em
+        >>> family = em.Product(visits=(em.Poisson(), 0), smokes=(em.Bernoulli(), 1))
+        >>> people = [[2, 0], [5, 1], [1, 0], [4, 0]]
+        >>> start = {"weights": [1.0], "visits.rate": [[1.0]], "smokes.probs": [[0.5]]}
+        >>> params = em.step(em.Mixture(family, 1), start, people)
+        >>> [round(float(params[name][0, 0]), 2) for name in ("visits.rate", "smokes.probs")]
+        [3.0, 0.25]
+
+    References:
+        Hunt and Jorgensen (1999), "Mixture model clustering using the MULTIMIX program",
+        *Australian and New Zealand Journal of Statistics* 41.
     """
 
     host_only = ("selections",)
 
-    def __init__(self, /, **parts: tuple[Family, Any]) -> None:
+    def __init__(self, /, **parts: tuple[Family, ColumnsLike]) -> None:
         if not parts:
             raise TypeError("Product needs parts, as in em.Product(age=(em.Gaussian(), 0), ...).")
         for name, part in parts.items():
-            if not (
-                isinstance(part, tuple | list) and len(part) == 2 and isinstance(part[0], Family)
-            ):
+            is_pair = isinstance(part, tuple | list) and len(part) == 2
+            if not (is_pair and isinstance(part[0], Family)):
                 raise TypeError(
                     f"Product's part {name!r} must be a pair (family, columns), such as "
                     f"(em.Gaussian(), [0, 1]), not {part!r}."
@@ -141,24 +116,27 @@ class Product(Family):
                 )
         self.names = tuple(parts)
         self.families = tuple(family for family, _ in parts.values())
-        self.selections = tuple(read_selection(name, part[1]) for name, part in parts.items())
+        self.selections = tuple(_read_selection(name, part[1]) for name, part in parts.items())
         self.sizes = tuple(map(len, self.selections))
         self.placement: Placement | None = None
 
     def __repr__(self) -> str:
-        parts = zip(self.parts, self.selections or itertools.repeat(()), strict=False)
-        return f"Product({', '.join(f'{p.name}=({p.family!r}, {list(s)})' for p, s in parts)})"
+        # The copy that compiled code receives has no selections.
+        pairs = zip(self.parts, self.selections or itertools.repeat(()), strict=False)
+        arguments = (f"{part.name}=({part.family!r}, {list(columns)})" for part, columns in pairs)
+        return f"Product({', '.join(arguments)})"
 
     @property
     def parts(self) -> list[Part]:
         """The factors. Encoded values hold their columns one part after another."""
-        spans = itertools.starmap(slice, itertools.pairwise(itertools.accumulate((0, *self.sizes))))
+        edges = itertools.accumulate(self.sizes, initial=0)
+        spans = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
         return list(map(Part, self.names, self.families, spans))
 
     # What the parts declare.
 
     @property
-    def constraints(self) -> dict[str, Any]:
+    def constraints(self) -> dict[str, Constraint]:
         return self._join(family.constraints for family in self.families)
 
     @property
@@ -171,9 +149,10 @@ class Product(Family):
 
     @property
     def location(self) -> str | None:
-        return next(
-            (f"{p.name}.{p.family.location}" for p in self.parts if p.family.location), None
-        )
+        for part in self.parts:
+            if part.family.location:
+                return f"{part.name}.{part.family.location}"
+        return None
 
     @property
     def additive(self) -> bool:
@@ -191,55 +170,75 @@ class Product(Family):
     def takes_covariates(self) -> bool:
         return any(family.takes_covariates for family in self.families)
 
-    # One component.
+    # E-step, Q and M-step.
 
-    def init(self, key: Key, data: Any) -> Params:
-        return self._join(p.family.init(key, p.view(data)) for p, key in self._keyed(key))
+    def kernel(self, params: Params) -> Kernel:
+        kernels = [(part, part.family.kernel(part.own(params))) for part in self.parts]
 
-    def log_prob(self, params: Params, x: Array, covariates: Any = None) -> Scalar:
+        def log_densities(rows: Rows) -> Array:
+            return _sum(kernel.log_densities(part.view(rows)) for part, kernel in kernels)
+
+        def sums(rows: Rows, responsibilities: Array) -> dict[str, Stats]:
+            return {
+                part.name: kernel.sums(part.view(rows), responsibilities)
+                for part, kernel in kernels
+            }
+
+        def statistics(sums: dict[str, Stats]) -> dict[str, Stats]:
+            return {part.name: kernel.statistics(sums[part.name]) for part, kernel in kernels}
+
+        width = sum(kernel.width for _, kernel in kernels)
+        return Kernel(log_densities, sums, statistics, width=width)
+
+    def expected_log_prob(self, params: Params, stats: Stats, rows: Rows) -> Scalar:
         return _sum(
-            p.family.log_prob(p.own(params), x[p.columns], **p.family.with_covariates(covariates))
-            for p in self.parts
+            part.family.expected_log_prob(part.own(params), stats[part.name], part.view(rows))
+            for part in self.parts
         )
 
-    def log_prior(self, params: Params) -> Scalar:
-        return _sum(p.family.log_prior(p.own(params)) for p in self.parts)
+    def total_log_prior(self, params: Params) -> Scalar:
+        return _sum(part.family.total_log_prior(part.own(params)) for part in self.parts)
 
-    def draw(self, params: Params, key: Key, covariates: Any = None) -> Array:
-        draws = [
-            p.family.draw(p.own(params), key, **p.family.with_covariates(covariates))
-            for p, key in self._keyed(key)
-        ]
-        return jnp.hstack(draws).astype(numerics.float_dtype())
+    def maximize(self, params: Params, stats: Stats, rows: Rows, fixed: Fixed) -> Params:
+        return self._join(
+            part.family.maximize(
+                part.own(params), stats[part.name], part.view(rows), part.own(fixed)
+            )
+            for part in self.parts
+        )
 
-    # The data.
+    # Reading the data.
 
     def survey(self, table: Table, rows: Rows) -> tuple[Placement, list[Stats]]:
         positions = self.locate_columns(table)
         surveys = [
-            p.family.survey(
-                table.select(positions[p.columns]),
-                rows if p.family.takes_covariates else rows.replace(covariates=None),
+            part.family.survey(
+                table.select(positions[part.columns]),
+                rows if part.family.takes_covariates else rows.replace(covariates=None),
             )
-            for p in self.parts
+            for part in self.parts
         ]
         return Placement(positions, table.shape[1]), surveys
 
     def tailor(self, survey: tuple[Placement, list[Stats]], n_components: int) -> Self:
-        pairs = zip(self.families, survey[1], strict=True)
+        placement, surveys = survey
+        pairs = zip(self.families, surveys, strict=True)
         families = tuple(family.tailor(own, n_components) for family, own in pairs)
-        return self.replace(families=families, placement=survey[0])
+        return self.replace(families=families, placement=placement)
 
-    def encode(self, table: Table) -> Any:
+    def encode(self, table: Table) -> HostArray:
         positions = self.locate_columns(table)
-        blocks = [p.family.encode(table.select(positions[p.columns])) for p in self.parts]
+        blocks = [part.family.encode(table.select(positions[part.columns])) for part in self.parts]
         return numerics.namespace(blocks).concatenate(blocks, axis=1)
 
     def decode(self, values: Array) -> Any:
-        blocks = [p.family.decode(values[:, p.columns]) for p in self.parts]
+        blocks = [part.family.decode(values[:, part.columns]) for part in self.parts]
         xp = jnp if numerics.is_traced(blocks) else np
+        # If any part gives text, use objects, or NumPy would turn the numbers into text too.
         if any(block.dtype.kind in "OU" for block in blocks):
             blocks = [np.asarray(block).astype(object) for block in blocks]
+        # Restore the data's order of columns. A model that has seen no data cannot place names,
+        # and keeps the order of its parts.
         given: Any = list(itertools.chain(*self.selections))
         unbound = range(len(given)) if self.selects_by_name else given
         positions = self.placement.positions if self.placement else unbound
@@ -253,13 +252,18 @@ class Product(Family):
         return any(isinstance(column, str) for column in itertools.chain(*self.selections))
 
     def check_names(self, table: Table) -> None:
-        """Refuse a table without a column that a part names. No other may take its place."""
+        """Raise a ``DataError`` if ``table`` lacks a column that a part asks for by name."""
         for part, selection in zip(self.names, self.selections, strict=True):
             locate({part: tuple(column for column in selection if isinstance(column, str))}, table)
 
     def locate_columns(self, table: Table) -> tuple[int, ...]:
-        """The columns' positions. After a fit, a table with no names may stand for a frame."""
-        known, d = self.placement, table.shape[1]
+        """Return the positions of the parts' columns in ``table``, one part after another.
+
+        Once the model has seen data, a table without names is accepted too. It must have either
+        all the columns of that data or only the used ones, in the same order.
+        """
+        known = self.placement
+        d = table.shape[1]
         if known is None or (self.selects_by_name and table.names):
             return locate(dict(zip(self.names, self.selections, strict=True)), table)
         if d == known.width:
@@ -270,57 +274,62 @@ class Product(Family):
             f"data has shape {table.shape}; expected {(table.shape[0], known.width)}, as fitted."
         )
 
-    # All components.
+    # Starting values.
 
     def embed(self, rows: Rows) -> Array:
-        return jnp.concatenate([p.family.embed(p.view(rows)) for p in self.parts], axis=1)
+        return jnp.concatenate([part.family.embed(part.view(rows)) for part in self.parts], axis=1)
 
     def start(self, key: Key, rows: Rows, responsibilities: Array) -> Params:
         return self._join(
-            p.family.start(key, p.view(rows), responsibilities) for p, key in self._keyed(key)
+            part.family.start(key, part.view(rows), responsibilities)
+            for part, key in self._with_keys(key)
         )
 
-    def kernel(self, params: Params) -> Kernel:
-        kernels = [(p, p.family.kernel(p.own(params))) for p in self.parts]
-        return Kernel(
-            lambda rows: _sum(kernel.log_densities(p.view(rows)) for p, kernel in kernels),
-            lambda rows, shares: {
-                p.name: kernel.sums(p.view(rows), shares) for p, kernel in kernels
-            },
-            lambda sums: {p.name: kernel.statistics(sums[p.name]) for p, kernel in kernels},
-            width=sum(kernel.width for _, kernel in kernels),
-        )
+    # The hooks for a single component.
 
-    def expected_log_prob(self, params: Params, stats: Stats, rows: Rows) -> Scalar:
-        return _sum(
-            p.family.expected_log_prob(p.own(params), stats[p.name], p.view(rows))
-            for p in self.parts
-        )
-
-    def total_log_prior(self, params: Params) -> Scalar:
-        return _sum(p.family.total_log_prior(p.own(params)) for p in self.parts)
-
-    def maximize(self, params: Params, stats: Stats, rows: Rows, fixed: Fixed) -> Params:
+    def init(self, key: Key, data: Data) -> Params:
         return self._join(
-            p.family.maximize(p.own(params), stats[p.name], p.view(rows), p.own(fixed))
-            for p in self.parts
+            part.family.init(key, part.view(data)) for part, key in self._with_keys(key)
         )
+
+    def log_prob(self, params: Params, x: Array, covariates: Array | None = None) -> Scalar:
+        return _sum(
+            part.family.log_prob(
+                part.own(params), x[part.columns], **part.family.with_covariates(covariates)
+            )
+            for part in self.parts
+        )
+
+    def log_prior(self, params: Params) -> Scalar:
+        return _sum(part.family.log_prior(part.own(params)) for part in self.parts)
+
+    def draw(self, params: Params, key: Key, covariates: Array | None = None) -> Array:
+        draws = [
+            part.family.draw(part.own(params), key, **part.family.with_covariates(covariates))
+            for part, key in self._with_keys(key)
+        ]
+        return jnp.hstack(draws).astype(numerics.float_dtype())
+
+    # Imputation, degenerate components, the fast path and round-off.
 
     def fill(self, params: Params, rows: Rows, posterior: Array) -> Array:
-        blocks = [p.family.fill(p.own(params), p.view(rows), posterior) for p in self.parts]
+        blocks = [
+            part.family.fill(part.own(params), part.view(rows), posterior) for part in self.parts
+        ]
         return jnp.concatenate(blocks, axis=1)
 
     def n_free(self, params: Params, fixed: Fixed | None) -> Any:
-        return sum(p.family.n_free(p.own(params), p.own(fixed)) for p in self.parts)
+        return sum(part.family.n_free(part.own(params), part.own(fixed)) for part in self.parts)
 
     def collapses(self, params: Params, counts: Array, fixed: Fixed) -> dict[Flaw, Array]:
-        return self._blame(
-            p.family.collapses(p.own(params), counts, p.own(fixed)) for p in self.parts
+        return self._name_parts(
+            part.family.collapses(part.own(params), counts, part.own(fixed)) for part in self.parts
         )
 
     def runaways(self, params: Params, rows: Rows, fixed: Fixed) -> dict[Flaw, Array]:
-        return self._blame(
-            p.family.runaways(p.own(params), p.view(rows), p.own(fixed)) for p in self.parts
+        return self._name_parts(
+            part.family.runaways(part.own(params), part.view(rows), part.own(fixed))
+            for part in self.parts
         )
 
     def shortcut(self) -> Self | None:
@@ -331,18 +340,23 @@ class Product(Family):
         return self.replace(families=tuple(fast or family for fast, family in pairs))
 
     def row_rounding(self, params: Params) -> Array:
-        return _sum(p.family.row_rounding(p.own(params)) for p in self.parts)
+        return _sum(part.family.row_rounding(part.own(params)) for part in self.parts)
 
-    def _keyed(self, key: Key) -> Iterator[tuple[Part, Key]]:
+    # Helpers that go through the parts.
+
+    def _with_keys(self, key: Key) -> Iterator[tuple[Part, Key]]:
+        """Pair each part with a random key of its own."""
         return zip(self.parts, jax.random.split(key, len(self.names)), strict=True)
 
     def _join(self, groups: Iterable[Params]) -> Params:
-        """One dict, by prefixed name, from one for each part."""
+        """Merge one dict for each part into a single dict, with prefixed names."""
         pairs = zip(self.parts, groups, strict=True)
-        return {name: value for p, group in pairs for name, value in p.prefixed(group).items()}
+        return {
+            name: value for part, group in pairs for name, value in part.prefixed(group).items()
+        }
 
-    def _blame(self, groups: Iterable[dict[Flaw, Array]]) -> dict[Flaw, Array]:
-        """The flaws of all the parts, each with its part's name."""
+    def _name_parts(self, groups: Iterable[dict[Flaw, Array]]) -> dict[Flaw, Array]:
+        """Merge the parts' flaws, and say in each message which part has the flaw."""
         return {
             flaw._replace(cause=f"in the part {name!r}, {flaw.cause}"): found
             for name, group in zip(self.names, groups, strict=True)
@@ -352,3 +366,54 @@ class Product(Family):
 
 def _sum(terms: Iterable[Array]) -> Array:
     return functools.reduce(jnp.add, terms)
+
+
+# Finding the parts' columns in a table.
+
+
+def _read_selection(part: str, columns: Any) -> Selection:
+    """Convert the columns that a user gave for ``part`` to a tuple, or raise a ``ValueError``."""
+    given = columns
+    if isinstance(columns, slice) and isinstance(columns.stop, int):
+        columns = range(columns.start or 0, columns.stop, columns.step or 1)
+    items = [columns] if isinstance(columns, str) or not hasattr(columns, "__len__") else columns
+    if not len(items) or not all(isinstance(item, str) or _is_position(item) for item in items):
+        raise ValueError(
+            f"The columns of {part!r} must be a position, a name, a list of these, or a slice "
+            f"with both ends, not {given!r}."
+        )
+    return tuple(str(item) if isinstance(item, str) else int(item) for item in items)
+
+
+def locate(selections: dict[str, Selection], table: Table) -> tuple[int, ...]:
+    """Return the positions in ``table`` of all the parts' columns, one part after another."""
+    owners: dict[int, str] = {}
+    for part, selection in selections.items():
+        for position in (_position(part, column, table) for column in selection):
+            if position in owners:
+                raise DataError(
+                    f"Product gives {table.describe(position)} to {owners[position]!r} and again "
+                    f"to {part!r}; each column belongs to one part."
+                )
+            owners[position] = part
+    return tuple(owners)
+
+
+def _position(part: str, column: int | str, table: Table) -> int:
+    """Return the position of one column, or raise a ``DataError`` that says what the data has."""
+    names, d = table.names or (), table.shape[1]
+    if isinstance(column, int):
+        if -d <= column < d:
+            return column % d
+        found = f"has shape {table.shape}"
+    elif column in names:
+        return names.index(column)
+    elif names:
+        found = f"has the columns {', '.join(map(repr, names))}"
+    else:
+        found = "has no names. Pass a data frame, or give columns by position"
+    raise DataError(f"Product's part {part!r} asks for column {column!r}, but the data {found}.")
+
+
+def _is_position(item: object) -> bool:
+    return isinstance(item, numbers.Integral) and not isinstance(item, bool)

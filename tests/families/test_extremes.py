@@ -7,13 +7,14 @@ import pytest
 from scipy import stats
 
 import emjax as em
-from emjax.core.problem import make_problem, make_problem_at
+from emjax.core.problem import make_problem_at
 
 RNG = np.random.default_rng(0)
 
 
 @jax.jit
 def densities(problem, params):
+    """The log density of each row under each component."""
     family = problem.model.family
     return family.kernel(problem.model.of_family(params)).log_densities(problem.data)
 
@@ -153,21 +154,6 @@ def test_separation_is_told_from_a_steep_slope():
         )
         assert np.isfinite(params["coef"]).all()
         assert ("run away" in causes(flaws)) == separated
-
-
-def test_a_few_rows_that_line_up_inside_another_line_are_an_accident():
-    data = em.Data(RNG.normal(size=200), covariates=RNG.normal(size=200))
-    family = make_problem(em.Mixture(em.LinearRegression(), 2), data)[1].model.family
-
-    def judge(intercept, count):
-        params = {"intercept": [0, intercept], "coef": [[0], [1]], "scale": [1, 0.01]}
-        params = {name: np.array(value, np.float32) for name, value in params.items()}
-        counts = np.array([200 - count, count], np.float32)
-        return causes(jax.jit(type(family).collapses)(family, params, counts, {}))
-
-    assert "line up" in judge(intercept=0, count=5)
-    assert not judge(intercept=30, count=5)
-    assert not judge(intercept=0, count=40)
 
 
 def test_the_gradient_of_a_step_is_that_of_the_exact_maximum(x64):

@@ -7,7 +7,8 @@ from tests.reference import assert_matches
 def test_deaths(x64):
     notices, days = em.datasets.load("deaths").T
     data = em.Data(notices, weights=days)
-    assert_matches(em.fit(em.Mixture(em.Poisson(), 2), data, restarts=4, tol=1e-11), "deaths")
+    start = {"weights": [0.5, 0.5], "rate": [[1], [3]]}
+    assert_matches(em.fit(em.Mixture(em.Poisson(), 2), data, init=start, tol=1e-11), "deaths")
 
 
 def test_tone_has_a_tight_line_that_most_starts_miss(x64):

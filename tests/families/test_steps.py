@@ -42,7 +42,7 @@ def categorical(p, x):
 
 
 def normal_inverse_gamma(p):
-    weights = WEIGHTS * ~np.isnan(with_gaps(TIMES[:, :1])[:, 0])
+    weights = WEIGHTS * ~np.isnan(with_missing(TIMES[:, :1])[:, 0])
     centre = np.average(X, 0, weights)
     spread = np.average((X - centre) ** 2, 0, weights) ** 0.5
     line = [p["intercept"] + centre @ p["coef"] - 1, *p["coef"]]
@@ -142,10 +142,10 @@ EXAMPLES = {
 }
 
 
-def with_gaps(values):
-    gaps = np.random.default_rng(1).random(values.shape) < 0.2
-    gaps[0] = True
-    return np.where(gaps, NAN, values)
+def with_missing(values):
+    missing = np.random.default_rng(1).random(values.shape) < 0.2
+    missing[0] = True
+    return np.where(missing, NAN, values)
 
 
 def components(params):
@@ -153,7 +153,7 @@ def components(params):
 
 
 def log_densities(example, params):
-    x = with_gaps(example.values)
+    x = with_missing(example.values)
     return np.array([np.nansum(example.log_density(p, x), axis=1) for p in components(params)])
 
 
@@ -163,8 +163,10 @@ def log_prior(example, params):
 
 @functools.partial(jax.jit, static_argnames="rounds")
 def run(family, params, rows, shares, fixed, rounds):
+    """The log densities on each path, the log prior, and the result of the M-step."""
     fast = family.shortcut() or family
 
+    # Several rounds let an M-step that only improves Q reach its maximum.
     def step(_, params):
         return family.maximize(params, fast.collect(params, rows, shares), rows, fixed)
 
@@ -173,10 +175,10 @@ def run(family, params, rows, shares, fixed, rounds):
 
 
 @pytest.mark.parametrize("example", EXAMPLES.values(), ids=EXAMPLES)
-def test_steps_with_gaps_weights_a_prior_and_fixed_entries(example, precision):
-    family, tight = example.family, precision == "float64"
+def test_steps_with_missing_cells_weights_a_prior_and_fixed_entries(example, precision):
+    family, is_float64 = example.family, precision == "float64"
     covariates = X if family.takes_covariates else None
-    data = em.Data(with_gaps(example.values), weights=WEIGHTS, covariates=covariates)
+    data = em.Data(with_missing(example.values), weights=WEIGHTS, covariates=covariates)
     problem = make_problem(em.Mixture(family, 2), data, example.fixed)[1]
     params = {name: np.array(value, precision) for name, value in example.params.items()}
     params = jax.device_get(parameters.impose(params, problem.fixed, family.constraints))
@@ -186,7 +188,7 @@ def test_steps_with_gaps_weights_a_prior_and_fixed_entries(example, precision):
         run(problem.model.family, params, problem.data, shares, problem.fixed, rounds)
     )
 
-    close = {"rtol": 1e-10, "atol": 1e-10} if tight else {"rtol": 2e-5, "atol": 2e-5}
+    close = {"rtol": 1e-10, "atol": 1e-10} if is_float64 else {"rtol": 2e-5, "atol": 2e-5}
     for found in densities:
         np.testing.assert_allclose(found, log_densities(example, params), **close)
     np.testing.assert_allclose(prior, log_prior(example, params), **close)
@@ -196,14 +198,17 @@ def test_steps_with_gaps_weights_a_prior_and_fixed_entries(example, precision):
         return (SHARES * log_densities(example, moved)).sum() + log_prior(example, moved)
 
     for name, value in best.items():
-        held = np.asarray(parameters.is_fixed(problem.fixed, name, value))
-        np.testing.assert_array_equal(value[held], params[name][held])
-        direction = ~held * RNG.uniform(0.5, 1, value.shape) * 1e-4
+        is_fixed = np.asarray(parameters.is_fixed(problem.fixed, name, value))
+        np.testing.assert_array_equal(value[is_fixed], params[name][is_fixed])
+        direction = ~is_fixed * RNG.uniform(0.5, 1, value.shape) * 1e-4
         if family.constraints.get(name) is em.constraints.simplex:
-            direction -= ~held * direction.sum(-1, keepdims=True) / (~held).sum(-1, keepdims=True)
+            direction -= (
+                ~is_fixed * direction.sum(-1, keepdims=True) / (~is_fixed).sum(-1, keepdims=True)
+            )
         else:
             direction *= value
         below, here, above = (q(name, sign * direction) for sign in (-1, 0, 1))
-        # The top of the parabola through the three is this many steps away.
+        # Fit a parabola through the three values of Q. It must be concave, and its maximum must
+        # lie close to the middle one, measured in steps of ``direction``.
         assert below + above < 2 * here
-        assert abs(above - below) / (2 * here - below - above) < (0.02 if tight else 2), name
+        assert abs(above - below) / (2 * here - below - above) < (0.02 if is_float64 else 2), name

@@ -1,3 +1,5 @@
+"""The Student t family against SciPy and a reference fit."""
+
 import jax
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from tests.reference import assert_matches
 
 RETURNS = 100 * np.diff(np.log(em.datasets.load("eustock")), axis=0)
 ONE = {"mean": some_params("full", 3)["mean"][0], "scale": some_params("full", 3)["cov"][0]}
+log_prob = jax.jit(em.StudentT().log_prob)
 
 
 def fit_one(x):
@@ -21,7 +24,7 @@ def test_matches_eustock_in_few_steps(x64):
     assert result.n_iter < 30
 
 
-def test_df_does_not_crawl_on_light_tails(x64):
+def test_df_converges_quickly_on_light_tails(x64):
     result = fit_one(np.random.default_rng(0).uniform(size=RETURNS.shape))
     assert result.converged
     assert result.params["df"] > 1e5
@@ -43,9 +46,6 @@ def test_log_prob_is_scipys_on_the_observed_cells(precision, df):
     np.testing.assert_allclose(found, expected, rtol=1e-6 if precision == "float32" else 1e-10)
 
 
-log_prob = jax.jit(em.StudentT().log_prob)
-
-
 def test_draws_have_the_right_distances(x64):
     keys = jax.random.split(jax.random.key(0), 4000)
     x = jax.jit(jax.vmap(em.StudentT().draw, (None, 0)))(ONE | {"df": 4.0}, keys) - ONE["mean"]
@@ -55,7 +55,7 @@ def test_draws_have_the_right_distances(x64):
 
 @pytest.mark.parametrize("prior", [None, em.priors.NormalInverseWishart()])
 @pytest.mark.slow
-def test_climbs_to_a_stationary_point_with_gaps_and_fixed_entries(x64, prior):
+def test_rises_to_a_stationary_point_with_missing_cells_and_fixed_entries(x64, prior):
     noise = np.random.default_rng(0).chisquare(3, (60, 1)) / 3
     x = with_gaps(clusters(120, 2)[::2] / np.sqrt(noise), 0.2)
     model = em.Mixture(em.StudentT(prior), 1).bind(x)

@@ -1,4 +1,8 @@
-"""The values that a family can produce, and the check of data against them."""
+"""The base class of families whose columns are independent given the component.
+
+A `Support` is the set of values that such a family can produce. It checks the data on entry, and
+masks the missing cells in the steps.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
@@ -7,45 +11,51 @@ import jax.numpy as jnp
 
 from emjax.core import numerics
 from emjax.core.data.columns import Columns
-from emjax.core.data.containers import Rows
+from emjax.core.data.containers import Data, Rows
 from emjax.core.data.table import Table
 from emjax.core.family import Family
-from emjax.core.types import Array, Key, Params, Scalar, Stats
+from emjax.core.types import Array, HostArray, Key, Params, Scalar, Stats
 
 
 class Support(NamedTuple):
-    """A set of numbers that holds 1.
+    """The set of values that a cell can take. It must contain 1, which fills the masked cells.
 
     Attributes:
-        contains: NumPy's or JAX's values to whether each is a member; NaN is not.
-        expected: how a message describes a member.
+        contains: takes a NumPy or a JAX array, and says which values are in the set. NaN is not.
+        expected: how an error message describes a valid value.
     """
 
     contains: Callable[[Any], Any]
     expected: str
 
-    def read(self, table: Table) -> Any:
-        """The table as floats with NaN where missing, or a ``DataError``."""
+    def read(self, table: Table) -> HostArray:
+        """Return the table as floats with NaN where missing, or raise a ``DataError``."""
         values = table.numeric()
-        table.refuse(~self.contains(values) & (values == values), self.expected)
+        observed = values == values  # False for NaN, in both NumPy and JAX.
+        table.refuse(~self.contains(values) & observed, self.expected)
         return values
 
     def split(self, x: Array) -> tuple[Array, Array, Array]:
-        """Values that are safe to compute with, which are real, and what the rest contribute.
+        """Mask the cells that are missing or outside the set.
 
-        A missing cell has a log density of zero. One outside the set, which only tracing lets
-        past `read`, has -inf.
+        Returns:
+            The values with 1 in the masked cells, whether each cell is in the set, and the log
+            density to use for the masked cells. That is zero for a missing cell, and -inf for a
+            value outside the set. Such a value gets past `read` only if the data is traced.
         """
         inside = self.contains(x)
         return jnp.where(inside, x, 1), inside, jnp.where(jnp.isnan(x), 0, -jnp.inf)
 
     def total(self, log_density: Callable[[Array], Array], x: Array) -> Array:
-        """The sum of the ``log_density`` of each observed cell of rows ``x (..., d)``."""
+        """Sum ``log_density`` over the observed cells of each row of ``x (..., d)``."""
         values, inside, otherwise = self.split(x)
         return jnp.where(inside, log_density(values), otherwise).sum(axis=-1)
 
     def shares(self, rows: Rows, responsibilities: Array) -> tuple[Array, Array]:
-        """Safe values ``(d, n)``, and each component's share of each cell, ``(k, d, n)``."""
+        """Return the masked values ``(d, n)``, and a responsibility for each cell, ``(k, d, n)``.
+
+        A masked cell's responsibility is zero.
+        """
         values, inside, _ = self.split(rows.values.T)
         return values, responsibilities[:, None] * inside
 
@@ -57,13 +67,10 @@ POSITIVE = Support(lambda x: x > 0, "a number above zero")
 REAL = Support(lambda x: x == x, "a number")
 
 
-# What families of numeric columns that are independent given the component have in common.
-
-
 class Columnwise(Family):
-    """Independent columns, so that a missing cell just drops out of its row's log density.
+    """A family with independent columns, so that a missing cell drops out of its row's density.
 
-    A subclass describes a cell by `log_density` and `expectation`, and writes its own `start`.
+    A subclass describes one cell by `log_density` and `expectation`, and writes its own `start`.
 
     Attributes:
         support: the values that a cell can take.
@@ -72,24 +79,24 @@ class Columnwise(Family):
     support: ClassVar[Support]
 
     def log_density(self, params: Params, x: Array) -> Array:
-        """The log density of each cell of a row ``x (d,)`` that lies in the support."""
+        """Return the log density of each cell of a row ``x (d,)`` that lies in the support."""
         raise NotImplementedError
 
     def expectation(self, params: Params) -> Array:
-        """The mean of each column under each component, ``(k, d)``."""
+        """Return the mean of each column under each component, ``(k, d)``."""
         raise NotImplementedError
 
-    def init(self, key: Key, data: Any) -> Params:
+    def init(self, key: Key, data: Data) -> Params:
         return self.start_alone(key, data)
 
     def log_prob(self, params: Params, x: Array) -> Scalar:
         return self.support.total(lambda x: self.log_density(params, x), x)
 
-    def encode(self, table: Table) -> Any:
+    def encode(self, table: Table) -> HostArray:
         return self.support.read(table)
 
     def survey(self, table: Table, rows: Rows) -> Stats:
-        self.encode(table)
+        self.encode(table)  # Raises if a value is outside the support.
         return Columns.of(table, rows.weights)
 
     def tailor(self, survey: Stats, n_components: int) -> Self:
@@ -100,7 +107,12 @@ class Columnwise(Family):
         return numerics.matmul(posterior.T, self.expectation(params))
 
     def averages(self, values: Array, responsibilities: Array) -> tuple[Array, Array]:
-        """The means of the observed ``values (n, d)`` in each component, and in all together."""
+        """Return the weighted means of the observed ``values (n, d)``.
+
+        Returns:
+            Each component's means ``(k, d)``, and the overall means ``(d,)``. A component that
+            has observed nothing in a column gets the overall mean.
+        """
         observed = ~jnp.isnan(values)
         total = numerics.matmul(responsibilities, jnp.where(observed, values, 0))
         count = numerics.matmul(responsibilities, observed.astype(total.dtype))

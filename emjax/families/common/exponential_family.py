@@ -1,4 +1,8 @@
-"""Exponential families, whose E-step is two matrix products."""
+"""The E-step and Q of any exponential family with independent columns.
+
+The log density is linear in the sufficient statistics T(x). So the log densities of all the rows
+are one matrix product, and each component's weighted sum of T(x) is another.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,11 +15,14 @@ from emjax.core import numerics
 from emjax.core.data.containers import Rows
 from emjax.core.errors import Flaw
 from emjax.core.family import Kernel
+from emjax.core.module import Module
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
 from emjax.families.common.columnwise import Columnwise
 
-# The rounding error in nats, for each cell, above which the matrix product is not used.
-_CELL_ERROR = 5e-5
+# The largest round-off in one cell's log density, in nats, at which the fast path is still used.
+_MAX_CELL_ERROR = 5e-5
+# The noise that `perturb_probabilities` adds is at full strength for rows of up to this many draws.
+_FEW_DRAWS = 8
 
 NO_MODE = Flaw(
     "the prior's density is infinite at an estimate of zero, so the posterior has no mode",
@@ -23,33 +30,13 @@ NO_MODE = Flaw(
 )
 
 
-def feature_kernel(
-    natural: Array, features: Callable[[Rows], Array], *, constant_first: bool = False
-) -> Kernel:
-    """The kernel of log densities ``natural (k, f)`` · ``features(rows) (f, n)``.
-
-    Its sums are the weighted features of each component, ``(k, f)``. The features do not depend
-    on the parameters, so under ``vmap`` all restarts share them and each product becomes a single
-    large one. ``constant_first`` says that the first feature is always 1.
-    """
-    kernel = Kernel(
-        log_densities=lambda rows: numerics.matmul(natural, features(rows)),
-        sums=lambda rows, responsibilities: numerics.matmul(responsibilities, features(rows).T),
-    )
-    if not constant_first:
-        return kernel
-
-    def shifted(offset: Array) -> Callable[[Rows], Array]:
-        first = jnp.arange(natural.shape[1]) == 0
-        return feature_kernel(
-            natural + jnp.where(first, offset[:, None], 0), features
-        ).log_densities
-
-    return kernel._replace(counts=lambda sums: sums[:, 0], shifted=shifted)
-
-
 class Totals(NamedTuple):
-    """Each component's share of the observed cells ``(k, d)``, and of their T(x), ``(k, d, m)``."""
+    """The statistics of an exponential family.
+
+    Attributes:
+        count: N, each component's weighted number of observed cells in each column, ``(k, d)``.
+        total: the weighted sum of T(x) over those cells, ``(k, d, m)``.
+    """
 
     count: Array  # type: ignore[assignment]
     total: Array
@@ -58,14 +45,16 @@ class Totals(NamedTuple):
 class ExponentialFamily(Columnwise):
     """Columns with log densities η · T(x) - A + h(x), where T has ``m`` entries.
 
-    The statistics are the `Totals` N and Σ T(x), and Q = Σ (η · Σ T(x) - N A). A subclass gives
-    η and A as `natural`, T as `sufficient`, h as `log_base`, and the maximum of Q as `maximize`.
+    The statistics are the `Totals` N and Σ T(x). Each component and column adds η · Σ T(x) - N A
+    to Q. A subclass gives η and A as `natural`, T as `sufficient`, h as `log_base`, and the
+    maximum of Q as `maximize`.
 
     Attributes:
-        conjugate: the class of ``prior``.
-        rank: how many axes the parameter `prior_on` has in one component.
-        by_features: whether log densities come from one matrix product, or from `log_prob`. A
-            family whose terms can cancel leaves it to the `shortcut`.
+        conjugate: the class that ``prior`` must have.
+        rank: how many axes the parameter named by `prior_on` has in one component.
+        by_features: whether the log densities come from the matrix product, or else from
+            `log_prob`. A family in which the product can cancel digits sets this to False on the
+            class. Its fast path is then a copy with the attribute set to True.
     """
 
     additive = True
@@ -73,7 +62,7 @@ class ExponentialFamily(Columnwise):
     conjugate: ClassVar[type]
     rank: ClassVar[int] = 1
 
-    def __init__(self, prior: Any = None) -> None:
+    def __init__(self, prior: Module | None = None) -> None:
         if prior is not None and not isinstance(prior, self.conjugate):
             raise TypeError(
                 f"The prior of {type(self).__name__} must be an "
@@ -88,55 +77,47 @@ class ExponentialFamily(Columnwise):
 
     @property
     def exchangeable(self) -> bool:
+        # A prior with a component axis tells the components apart.
         return all(jnp.ndim(leaf) <= self.rank for leaf in jax.tree.leaves(self.prior))
 
+    # What a subclass defines.
+
     def natural(self, params: Params) -> tuple[Array, Array]:
-        """η ``(..., d, m)`` and A ``(..., d)``. η may be -inf where T(x) is a count."""
+        """Return η ``(..., d, m)`` and A ``(..., d)``. η may be -inf where T(x) is a count."""
         raise NotImplementedError
 
     def sufficient(self, x: Array) -> Array:
-        """T(x) of cells ``(d, n)``, as ``(d, m, n)``."""
+        """Return T(x) of the cells ``(d, n)``, as ``(d, m, n)``."""
         return x[:, None]
 
     def log_base(self, x: Array) -> Array:
-        """h(x) of each cell."""
+        """Return h(x) of each cell."""
         return jnp.zeros_like(x)
 
     def cancellation(self, params: Params) -> Array:
-        """The size of the terms that cancel in the log density of a typical cell, ``(k, d)``."""
+        """Return the size of the terms that cancel in a typical cell's log density, ``(k, d)``."""
         return jnp.zeros_like(self.natural(params)[1])
+
+    # E-step.
 
     def log_density(self, params: Params, x: Array) -> Array:
         natural, normalizer = self.natural(params)
         product = numerics.weigh(self.sufficient(x[:, None])[..., 0], natural).sum(axis=-1)
         return product - normalizer + self.log_base(x)
 
-    def log_prior(self, params: Params) -> Scalar:
-        return self.total_log_prior(params)
-
-    def total_log_prior(self, params: Params) -> Scalar:
-        if self.prior is None:
-            return jnp.zeros(())
-        value = params[self.prior_on]
-        for shape in map(jnp.shape, jax.tree.leaves(self.prior)):
-            sizes = zip(reversed(shape), reversed(value.shape), strict=False)
-            if len(shape) > value.ndim or any(size not in (1, full) for size, full in sizes):
-                raise ValueError(
-                    f"prior has an argument of shape {shape}; expected a number, or an array "
-                    f"that broadcasts to the shape of {self.prior_on}, {value.shape}."
-                )
-        return self.prior.log_density(value)
-
     def kernel(self, params: Params) -> Kernel:
-        return self.guard(params, self.natural_kernel(*self.natural(params)))
+        return self._keep_accurate(params, self.natural_kernel(*self.natural(params)))
 
     def natural_kernel(self, natural: Array, normalizer: Array) -> Kernel:
-        """The two matrix products, for a given η ``(k, d, m)`` and A ``(k, d)``."""
+        """Build the E-step as two matrix products, given η ``(k, d, m)`` and A ``(k, d)``."""
         k, d, m = natural.shape
         natural = natural.reshape(k, d * m)
 
         def features(rows: Rows) -> Array:
-            """T(x), and then which cells are observed; for complete rows, one line of ones."""
+            """Stack T(x) on top of the indicators of the observed cells, which multiply -A.
+
+            If no cell is missing, a single row of ones replaces the d indicators.
+            """
             values, inside, _ = self.support.split(rows.values.T)
             statistics = jnp.where(inside[:, None], self.sufficient(values), 0)
             observed = jnp.ones_like(inside[:1]) if rows.missing is False else inside
@@ -148,26 +129,48 @@ class ExponentialFamily(Columnwise):
             return product + self.support.total(self.log_base, rows.values)
 
         def sums(rows: Rows, responsibilities: Array) -> Totals:
-            both = numerics.matmul(responsibilities, features(rows).T)
-            count = jnp.broadcast_to(both[:, d * m :], (k, d))
-            return Totals(count, both[:, : d * m].reshape(k, d, m))
+            products = numerics.matmul(responsibilities, features(rows).T)
+            count = jnp.broadcast_to(products[:, d * m :], (k, d))
+            return Totals(count, products[:, : d * m].reshape(k, d, m))
 
         return Kernel(log_densities, sums)
 
-    def guard(self, params: Params, kernel: Kernel) -> Kernel:
-        """``kernel`` with exact log densities, or on the shortcut with NaN for inexact ones."""
-        if type(self).by_features:
+    def _keep_accurate(self, params: Params, kernel: Kernel) -> Kernel:
+        """Return ``kernel``, changed so that it never gives inaccurate log densities."""
+        if type(self).by_features:  # The product cancels no digits in this family.
             return kernel
-        if not self.by_features:
+        if not self.by_features:  # The stable path.
             return kernel._replace(log_densities=partial(self.by_row, params))
-        unsafe = numerics.epsilon() * self.cancellation(params).mean(axis=1) > _CELL_ERROR
-        poison = jnp.where(unsafe, jnp.nan, 0)[:, None]
-        return kernel._replace(log_densities=lambda rows: kernel.log_densities(rows) + poison)
+        # The fast path. NaN makes the engine repeat the restart on the stable path.
+        inaccurate = numerics.epsilon() * self.cancellation(params).mean(axis=1) > _MAX_CELL_ERROR
+        zero_or_nan = jnp.where(inaccurate, jnp.nan, 0)[:, None]
+        return kernel._replace(log_densities=lambda rows: kernel.log_densities(rows) + zero_or_nan)
+
+    # Q.
 
     def expected_log_prob(self, params: Params, stats: Totals, rows: Rows) -> Scalar:
         natural, normalizer = self.natural(params)
         product = numerics.weigh(stats.total, natural).sum()
         return product - numerics.weigh(stats.count, normalizer).sum()
+
+    def log_prior(self, params: Params) -> Scalar:
+        return self.total_log_prior(params)
+
+    def total_log_prior(self, params: Params) -> Scalar:
+        if self.prior is None:
+            return jnp.zeros(())
+        value = params[self.prior_on]
+        for shape in map(jnp.shape, jax.tree.leaves(self.prior)):
+            # Broadcasting aligns the last axes.
+            sizes = zip(reversed(shape), reversed(value.shape), strict=False)
+            if len(shape) > value.ndim or any(size not in (1, full) for size, full in sizes):
+                raise ValueError(
+                    f"prior has an argument of shape {shape}; expected a number, or an array "
+                    f"that broadcasts to the shape of {self.prior_on}, {value.shape}."
+                )
+        return self.prior.log_density(value)
+
+    # Degenerate fits, the fast path and round-off.
 
     def collapses(self, params: Params, counts: Array, fixed: Fixed) -> dict[Flaw, Array]:
         return {} if self.prior is None else {NO_MODE: self.total_log_prior(params) == jnp.inf}
@@ -177,29 +180,64 @@ class ExponentialFamily(Columnwise):
 
     def row_rounding(self, params: Params) -> Array:
         size = self.cancellation(params)
-        # Without the cancellation, what remains is the rounding of x - mean. That differs from row
-        # to row, so most of it leaves the total.
-        return numerics.epsilon() * (size if self.by_features else jnp.sqrt(size) / 16).sum(axis=1)
+        if not self.by_features:
+            # The stable path cancels nothing, which leaves the rounding of x - mean: about the
+            # square root of that size. Its sign varies from row to row, so only a small part of
+            # it survives in the total.
+            size = jnp.sqrt(size) / 16
+        return numerics.epsilon() * size.sum(axis=1)
+
+
+def feature_kernel(
+    natural: Array, features: Callable[[Rows], Array], *, constant_first: bool = False
+) -> Kernel:
+    """Build the E-step for log densities ``natural (k, f)`` @ ``features(rows) (f, n)``.
+
+    Its sums are each component's weighted features, ``(k, f)``. The features do not depend on the
+    parameters, so under ``vmap`` all restarts share them and each product becomes one large one.
+
+    ``constant_first`` says that the first feature is always 1. The first sum is then a
+    component's count, and a log weight can be added to the first coefficient at no cost.
+    """
+    kernel = Kernel(
+        log_densities=lambda rows: numerics.matmul(natural, features(rows)),
+        sums=lambda rows, responsibilities: numerics.matmul(responsibilities, features(rows).T),
+    )
+    if not constant_first:
+        return kernel
+
+    def shifted(offset: Array) -> Callable[[Rows], Array]:
+        is_first = jnp.arange(natural.shape[1]) == 0
+        coefficients = natural + jnp.where(is_first, offset[:, None], 0)
+        return feature_kernel(coefficients, features).log_densities
+
+    return kernel._replace(counts=lambda sums: sums[:, 0], shifted=shifted)
 
 
 def product_with_zeros(natural: Array, features: Array) -> Array:
-    """The matrix product in which -inf times a count of zero is zero, as in 0 log 0."""
-    # A number too low for any log density stands in for -inf, so one product is still enough.
+    """Multiply two matrices, taking -inf times a count of zero to be zero, as in 0 log 0."""
+    # Replace -inf by a finite number far below any real log density. Times zero it vanishes, and
+    # times a positive count it gives a result that can be recognised and turned back into -inf.
     lowest = jnp.finfo(natural.dtype).min / 4
     product = numerics.matmul(jnp.where(natural == -jnp.inf, lowest, natural), features)
     return jnp.where(product < lowest / 2, -jnp.inf, product)
 
 
-def soften(key: Key, probs: Array, overall: Array, draws: Any) -> Array:
-    """Clusters' ``probs (k, ..., c)``, moved a random way towards the data's ``overall (..., c)``.
+def perturb_probabilities(key: Key, probs: Array, overall: Array, draws: Array | int) -> Array:
+    """Make starting values by blending clusters' probabilities with those of the whole data.
 
     A hard partition of discrete rows gives probabilities near zero, which EM is slow to leave.
-    The more ``draws`` a row holds, the less noise it takes to leave a component without rows.
+
+    Args:
+        key: draws the share of the blend, and noise that makes the starts differ.
+        probs: ``(k, ..., c)``, the clusters' probabilities.
+        overall: ``(..., c)``, the whole data's.
+        draws: how many categorical draws one row holds. With many, even a little noise would
+            leave a component without rows, so the noise shrinks as this grows.
     """
     share_key, noise_key = jax.random.split(key)
     share = jax.random.uniform(share_key, minval=0.1, maxval=0.9)
-    noise = (jax.random.exponential(noise_key, probs.shape) - 1) / jnp.sqrt(
-        jnp.maximum(draws / 8, 1)
-    )
-    mixed = (1 - share) * probs + share * overall * (1 + noise)
-    return numerics.divide(mixed, mixed.sum(axis=-1, keepdims=True), 1 / probs.shape[-1])
+    noise = jax.random.exponential(noise_key, probs.shape) - 1  # Mean zero, and above -1.
+    noise /= jnp.sqrt(jnp.maximum(draws / _FEW_DRAWS, 1))
+    blend = (1 - share) * probs + share * overall * (1 + noise)
+    return numerics.divide(blend, blend.sum(axis=-1, keepdims=True), 1 / probs.shape[-1])

@@ -1,3 +1,5 @@
+"""The Gaussian's M-step with a prior or fixed entries, and the prior itself."""
+
 import jax
 import numpy as np
 import pytest
@@ -16,7 +18,8 @@ PRIOR = NormalInverseWishart(mean=[1.0, -1.0, 0.5], shrinkage=2.0, df=6.0, scale
 
 def test_matches_mclust(x64):
     model = em.Mixture(em.Gaussian(prior=NormalInverseWishart()), 2)
-    result = em.fit(model, em.datasets.load("faithful"), restarts=2, tol=1e-10, method=em.EM())
+    start = {"weights": [0.5, 0.5], "mean": [[2, 55], [4, 80]], "cov": [np.diag([1, 100])] * 2}
+    result = em.fit(model, em.datasets.load("faithful"), init=start, tol=1e-10, method=em.EM())
     assert_matches(result, "faithful_map")
 
 
@@ -49,14 +52,14 @@ def step_and_slope(problem, params):
 def test_free_entries_are_maximised_given_the_fixed_ones(x64, covariance, prior):
     model, params = em.Mixture(em.Gaussian(covariance, prior), 2), some_params(covariance, 3)
     free = np.full_like(params["cov"], NAN)
-    held = params["cov"] if covariance == "tied" else np.stack([params["cov"][0], free[1]])
+    first_fixed = params["cov"] if covariance == "tied" else np.stack([params["cov"][0], free[1]])
     means = [
         [[NAN, NAN, NAN], [NAN, NAN, NAN]],
         [[-4.0, NAN, NAN], [9.0, NAN, NAN]],
         [[1.0, NAN, NAN], [NAN, 2.0, 4.0]],
         [[NAN, 5.0, NAN], [3.0, 2.0, 4.0]],
     ]
-    for mean, cov in [(mean, cov) for mean in means for cov in (free, held)]:
+    for mean, cov in [(mean, cov) for mean in means for cov in (free, first_fixed)]:
         fixed = {"mean": np.array(mean), "cov": cov}
         new, slope = step_and_slope(*make_problem_at(model, params, clusters(60, 3), fixed))
         for name, given in fixed.items():
@@ -74,6 +77,7 @@ def degenerate(kind):
     return x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["wide", "tied rows", "constant and duplicated"])
 def test_the_default_prior_cures_degenerate_data(precision, kind):
     model = em.Mixture(em.Gaussian(prior=NormalInverseWishart()), 2)

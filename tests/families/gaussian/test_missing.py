@@ -1,3 +1,5 @@
+"""Gaussians with missing cells, against the textbook formulas applied row by row."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +15,16 @@ def textbook(params, covariance, x, weights):
     """The log-likelihood, the imputed rows and the next iterate, row by row."""
     mean, cov = params["mean"], as_matrices(params, covariance)
     (n, d), k = x.shape, len(mean)
-    log_joint, filled, doubt = np.zeros((n, k)), np.zeros((n, k, d)), np.zeros((n, k, d, d))
+    log_joint, filled, conditional_cov = (
+        np.zeros((n, k)),
+        np.zeros((n, k, d)),
+        np.zeros((n, k, d, d)),
+    )
     for i, j in np.ndindex(n, k):
         o = ~np.isnan(x[i])
         gain = np.linalg.solve(cov[j][np.ix_(o, o)], cov[j][o]).T
         filled[i, j] = mean[j] + gain @ (x[i, o] - mean[j, o])
-        doubt[i, j] = cov[j] - gain @ cov[j][o]
+        conditional_cov[i, j] = cov[j] - gain @ cov[j][o]
         if o.any():
             log_joint[i, j] = stats.multivariate_normal.logpdf(x[i, o], mean[j, o], cov[j][o][:, o])
     log_joint += np.log(params["weights"])
@@ -26,7 +32,7 @@ def textbook(params, covariance, x, weights):
     r = posterior * weights[:, None]
     count = r.sum(axis=0)
     mean = np.einsum("nk,nkd->kd", r, filled) / count[:, None]
-    squares = doubt + np.einsum("nki,nkj->nkij", filled - mean, filled - mean)
+    squares = conditional_cov + np.einsum("nki,nkj->nkij", filled - mean, filled - mean)
     full = np.einsum("nk,nkij->kij", r, squares) / count[:, None, None]
     cov = {
         "full": full,
@@ -39,7 +45,7 @@ def textbook(params, covariance, x, weights):
     return log_likelihood, np.einsum("nk,nkd->nd", posterior, filled), new
 
 
-def ragged():
+def incomplete_rows():
     """Rows with anything from no cell missing to all."""
     x = with_gaps(clusters(150, 6), 0.25)
     x[7], x[8, 1:] = np.nan, np.nan
@@ -50,7 +56,7 @@ def ragged():
     ("covariance", "bits"), [("full", 32), ("diag", 32), *((name, 64) for name in LAYOUTS)]
 )
 def test_an_iteration_is_the_textbooks(covariance, bits):
-    (x, weights), params = ragged(), some_params(covariance, 6)
+    (x, weights), params = incomplete_rows(), some_params(covariance, 6)
     expected, _, new = textbook(params, covariance, x, weights)
     tolerance = 1e-4 if bits == 32 else 1e-10
     with jax.enable_x64(bits == 64):
@@ -71,7 +77,7 @@ def test_an_iteration_is_the_textbooks(covariance, bits):
 
 @pytest.mark.parametrize("covariance", ["full", "diag"])
 def test_imputes_the_conditional_mean(x64, covariance):
-    (x, weights), params = ragged(), some_params(covariance, 6)
+    (x, weights), params = incomplete_rows(), some_params(covariance, 6)
     filled = np.asarray(em.Mixture(em.Gaussian(covariance), 2).impute(params, x))
     np.testing.assert_allclose(filled, textbook(params, covariance, x, weights)[1], atol=1e-10)
     np.testing.assert_array_equal(filled[~np.isnan(x)], x[~np.isnan(x)])
@@ -79,7 +85,8 @@ def test_imputes_the_conditional_mean(x64, covariance):
 
 def test_matches_airquality(x64):
     x = em.datasets.load("airquality")
-    result = em.fit(em.Mixture(em.Gaussian(), 1), x, restarts=1, tol=1e-10, method=em.EM())
+    start = {"weights": [1], "mean": [np.nanmean(x, 0)], "cov": [np.diag(np.nanvar(x, 0))]}
+    result = em.fit(em.Mixture(em.Gaussian(), 1), x, init=start, tol=1e-10, method=em.EM())
     assert_matches(result, "airquality")
 
 
@@ -91,10 +98,10 @@ def test_traced_data_may_be_complete_or_not(x64):
     for x, value, gradient in zip(tables, values, gradients["mean"], strict=True):
         expected, _, new = textbook(params, "full", x, np.ones(70))
         np.testing.assert_allclose(value, expected, rtol=1e-12)
-        # Fisher's identity.
-        pull = 70 * new["weights"][:, None] * (new["mean"] - params["mean"])
+        # By Fisher's identity, the gradient in a mean is Σ⁻¹ N (x̄ - μ).
+        weighted_offset = 70 * new["weights"][:, None] * (new["mean"] - params["mean"])
         np.testing.assert_allclose(
-            gradient, np.linalg.solve(params["cov"], pull[..., None])[..., 0]
+            gradient, np.linalg.solve(params["cov"], weighted_offset[..., None])[..., 0]
         )
     assert np.isfinite(gradients["cov"]).all()
 
@@ -106,7 +113,7 @@ def test_log_prob_is_the_marginal_of_the_observed_cells(x64):
     np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
-def test_distant_clusters_with_gaps_keep_their_variances_in_float32():
+def test_distant_clusters_with_missing_cells_keep_their_variances_in_float32():
     rng = np.random.default_rng(1)
     noise = rng.normal(size=(600, 2))
     noise[np.arange(0, 600, 2), rng.integers(2, size=300)] = np.nan
