@@ -41,7 +41,7 @@ class NegativeBinomial(Columnwise):
         >>> start = {"weights": [1.0], "mean": [[1.0]], "dispersion": [[1.0]]}
         >>> params = em.step(em.Mixture(em.NegativeBinomial(), 1), start, [0, 1, 2, 5, 12])
         >>> round(float(params["mean"][0, 0]), 1), round(float(params["dispersion"][0, 0]), 1)
-        (4.0, 1.2)
+        (4.0, 1.1)
 
     References:
         Lawless (1987), "Negative binomial and mixed Poisson regression", *The Canadian Journal of

@@ -24,7 +24,12 @@ def iterate(problem, params, steps=30):
     """The parameters after some EM steps, and which of the model's flaws they have."""
     step = lambda _, params: problem.m_step(params, problem.e_step(params)[0])  # noqa: E731
     params = jax.lax.fori_loop(0, steps, step, params)
-    return params, problem.model.flaws(params, problem.data, {})
+    return params, flaws_at(problem, params)
+
+
+@jax.jit
+def flaws_at(problem, params):
+    return problem.model.flaws(params, problem.data, {})
 
 
 def causes(flaws):
@@ -173,4 +178,4 @@ def test_a_gamma_stalled_on_one_value_has_collapsed_and_a_tight_one_has_not(tigh
     x, centre = np.append(np.linspace(0.5, 3, 20), tight), tight.mean()
     params = {"weights": [0.5, 0.5], "shape": [3, 1e7], "rate": [2, 1e7 / centre]}
     problem, params = make_problem_at(em.Mixture(em.Gamma(), 2), params, x)
-    assert ("one value" in causes(problem.model.flaws(params, problem.data, {}))) == collapsed
+    assert ("one value" in causes(flaws_at(problem, params))) == collapsed
