@@ -43,8 +43,8 @@ def q_function(model: Model, params: Params, at: Params, data: DataLike) -> Scal
         >>> import emjax as em
         >>> model, counts = em.Mixture(em.Poisson(), 2), [0, 1, 5, 7]
         >>> params = {"weights": [0.5, 0.5], "rate": [1.0, 6.0]}
-        >>> round(float(em.q_function(model, params, params, counts)), 1)
-        -8.7
+        >>> round(float(em.q_function(model, params, params, counts)), 1)  # Omits the log x! terms.
+        4.5
 
     References:
         Dempster, Laird and Rubin (1977). Maximum likelihood from incomplete data via the EM

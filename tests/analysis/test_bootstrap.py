@@ -75,8 +75,11 @@ def test_few_sequences_are_simulated_with_their_lengths_and_missing_values():
     np.testing.assert_allclose(found.steps.values, 1e3 + 0 * problem.data.steps.values, rtol=0.2)
 
 
-def test_many_sequences_are_resampled_whole():
-    model, data = em.HMM(em.Poisson(), 2), [np.full(1 + i % 5, i) for i in range(30)]
+@pytest.mark.parametrize(
+    "model", [em.HMM(em.Poisson(), 2), em.Variational(em.HMM(em.Poisson(), 2))], ids=repr
+)
+def test_many_sequences_are_resampled_whole(model):
+    data = [np.full(1 + i % 5, i) for i in range(30)]
     packed = model.bind(data).prepare(data)
     found = _replicator(model, None, data, packed)(np.random.default_rng(0))
     steps = found.steps

@@ -64,7 +64,8 @@ def test_a_candidate_that_fails_or_collapses_is_reported_and_never_wins():
 def test_the_end_of_a_single_sequence_is_held_out():
     counts = np.array([3, 1, 4, 1, 5, 9, 2, 6, 5, 3])
     models = [em.HMM(em.Poisson(), 1)]
-    selection = em.select(models, counts, criterion="held_out", restarts=1, method=em.EM())
+    start = {"initial": [1.0], "transition": [[1.0]], "rate": [1.0]}
+    selection = em.select(models, counts, criterion="held_out", init=start, method=em.EM())
     expected = stats.poisson.logpmf(counts[8:], counts[:8].mean()).sum()
     np.testing.assert_allclose(selection.scores, expected, rtol=1e-4)
 

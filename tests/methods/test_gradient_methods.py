@@ -76,7 +76,8 @@ def test_any_optimiser_at_any_rate_rises_to_the_maximum(method):
 
 def test_a_rate_a_thousand_times_too_large_never_lowers_a_mixture(x64):
     method = em.GEM(optax.adam(50.0), steps=10)
-    result = em.fit(em.Mixture(Normal(), 2), ERUPTIONS, method=method, restarts=2)
+    start = {"weights": [0.5, 0.5], "loc": [3.0, 4.0], "scale": [1.0, 1.0]}
+    result = em.fit(em.Mixture(Normal(), 2), ERUPTIONS, method=method, init=start)
     assert result.log_likelihood == pytest.approx(-276.3600, abs=0.01)
     assert np.diff(result.restarts.history).min() >= -1e-10
 
@@ -92,7 +93,7 @@ def test_a_stalled_optimiser_has_not_converged(kind):
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
 @pytest.mark.slow
-def test_an_ascent_does_not_stop_where_the_shortcut_does(optimizer):
+def test_an_ascent_does_not_stop_where_the_fast_path_does(optimizer):
     x = np.random.default_rng(0).normal(size=272) + np.repeat([0, 1e3], 136)
     model, wide = em.Mixture(em.Gaussian("diag"), 2), {"mean": [0, 1e3], "cov": [1e4, 1e4]}
     result = em.fit(model, x, init=wide | {"weights": [0.5, 0.5]}, method=em.Gradient(optimizer))

@@ -130,6 +130,18 @@ def test_says_that_statistics_must_add(method):
         em.fit(Linkage(), LINKAGE_COUNTS, method=method)
 
 
+def test_sparse_em_refuses_an_instance_that_lacks_the_hooks_of_its_class():
+    class Continuous(Linkage):
+        @property
+        def log_joints(self):
+            raise AttributeError("log_joints")
+
+        statistics = log_joints
+
+    with pytest.raises(ValueError, match="enumerated by row"):
+        em.fit(Continuous(), LINKAGE_COUNTS, method=em.SparseEM())
+
+
 @pytest.mark.parametrize(
     ("make", "name"),
     [

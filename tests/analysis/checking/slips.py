@@ -66,10 +66,10 @@ class Normals(Slippery):
         return {"weights": jnp.ones(2) / 2, "mean": mean, "var": jnp.full(2, jnp.nanvar(x))}
 
     def e_step(self, params, x):
-        mean, var, gap = params["mean"], params["var"], jnp.isnan(x)[:, None]
-        filled = jnp.where(gap, mean, jnp.nan_to_num(x)[:, None])
+        mean, var, missing = params["mean"], params["var"], jnp.isnan(x)[:, None]
+        filled = jnp.where(missing, mean, jnp.nan_to_num(x)[:, None])
         log_var = self.pick(jnp.log(2 * jnp.pi * var), likelihood_without_log_variance=0.0)
-        log_density = jnp.where(gap, 0, -0.5 * (log_var + (filled - mean) ** 2 / var))
+        log_density = jnp.where(missing, 0, -0.5 * (log_var + (filled - mean) ** 2 / var))
         log_joint = jnp.log(params["weights"]) + log_density
         log_total = logsumexp(log_joint, axis=1, keepdims=True)
         shares = self.pick(
@@ -77,12 +77,12 @@ class Normals(Slippery):
             responsibilities_unnormalised=jnp.exp(log_joint),
             responsibilities_without_weights=jax.nn.softmax(log_density, axis=1),
         )
-        doubt = self.pick(gap * var, e_step_without_conditional_variance=0.0)
-        return (shares, filled, doubt), log_total.sum()
+        variance = self.pick(missing * var, e_step_without_conditional_variance=0.0)
+        return (shares, filled, variance), log_total.sum()
 
     def q(self, params, stats, x):
-        shares, filled, doubt = stats
-        squares = ((filled - params["mean"]) ** 2 + doubt) / params["var"]
+        shares, filled, variance = stats
+        squares = ((filled - params["mean"]) ** 2 + variance) / params["var"]
         mixing = xlogy(shares.sum(0), params["weights"]).sum()
         return mixing - 0.5 * (shares * (jnp.log(params["var"]) + squares)).sum()
 
@@ -91,7 +91,7 @@ class Normals(Slippery):
         return (2 * jnp.log(params["weights"]) - jnp.log(var) - 1 / var).sum()
 
     def m_step(self, params, stats, x):
-        shares, filled, doubt = stats
+        shares, filled, variance = stats
         count, total = shares.sum(0), (shares * filled).sum(0)
         weights = self.pick(
             count + 2,
@@ -116,8 +116,8 @@ class Normals(Slippery):
             uncentred_variance=0.0,
             mean_off_but_variance_right=best,
         )
-        doubt = self.pick(doubt, conditional_variance_dropped=0.0)
-        scatter = (shares * ((filled - centre) ** 2 + doubt)).sum(0)
+        variance = self.pick(variance, conditional_variance_dropped=0.0)
+        scatter = (shares * ((filled - centre) ** 2 + variance)).sum(0)
         var = (scatter + 2 * self.unit**2) / (count + 2)
         var = self.pick(
             var,

@@ -15,6 +15,7 @@ REGRESSIONS = {
     "poisson": (em.PoissonRegression(), GENERATOR.poisson(np.exp(0.5 + 0.4 * X))),
     "logistic": (em.LogisticRegression(), GENERATOR.random(200) < expit(X)),
 }
+ZERO_START = {"weights": [1.0], "intercept": [0.0], "coef": np.zeros((1, 3))}
 PATTERNS = np.indices((2,) * 4).reshape(4, -1).T
 
 
@@ -32,7 +33,7 @@ def regression_errors(family, y, third, named):
     """The errors of the intercept and three slopes, where both the fit and they bring a warning."""
     data = em.Data(y, covariates=np.c_[X, Z, third])
     with pytest.warns(em.ConvergenceWarning):
-        result = em.fit(em.Mixture(family, 1), data, restarts=1)
+        result = em.fit(em.Mixture(family, 1), data, init=ZERO_START)
     with pytest.warns(em.ConvergenceWarning) as caught:
         errors = em.standard_errors(result.model, result.params, data)
     assert str(caught[0].message).endswith(f"The entries are {named}.")
