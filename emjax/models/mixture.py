@@ -79,8 +79,8 @@ class Mixture(Nestable):
         >>> import emjax as em
         >>> x = em.datasets.load("faithful")
         >>> result = em.fit(em.Mixture(em.Gaussian(), 2), x)
-        >>> print(result.params["weights"].round(2))
-        [0.36 0.64]
+        >>> [round(weight, 2) for weight in result.params["weights"].tolist()]
+        [0.36, 0.64]
         >>> print(result.model.predict(result.params, x)[:4])
         [1 0 1 0]
 

@@ -79,9 +79,8 @@ class HMM(Nestable, SequenceComponents):
         >>> import emjax as em
         >>> waiting = em.datasets.load("geyser")[:, 0]
         >>> result = em.fit(em.HMM(em.Gaussian(), 2), waiting)
-        >>> print(result.params["transition"].round(1))
-        [[0.  1. ]
-         [0.8 0.2]]
+        >>> [[round(p, 1) for p in row] for row in result.params["transition"].tolist()]
+        [[0.0, 1.0], [0.8, 0.2]]
 
     References:
         Baum, Petrie, Soules and Weiss (1970). A maximization technique occurring in the statistical

@@ -114,6 +114,12 @@ def test_a_mixture_of_hmms_offers_nothing_that_needs_independent_rows(protocol):
     assert not isinstance(CLUSTERS, protocol)
 
 
+@pytest.mark.parametrize("option", [{"search": em.SplitMerge()}, {"method": em.SparseEM()}])
+def test_what_needs_independent_rows_refuses_a_mixture_of_hmms(option):
+    with pytest.raises((TypeError, ValueError), match=r"SplitMerge|SparseEM"):
+        em.fit(CLUSTERS, [COUNTS, COUNTS[:3]], **option)
+
+
 def test_what_cannot_nest():
     for outer in (em.Mixture, em.HMM):
         with pytest.raises(TypeError, match="family must be"):
