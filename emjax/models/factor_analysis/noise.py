@@ -1,6 +1,6 @@
-"""The forms of the noise: a variance for each column, or one for all."""
+"""The forms of the noise: a variance for each column, or one variance for all."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +11,8 @@ from emjax.core.module import Module
 from emjax.core.types import Array
 
 
-class Level(Positive):
-    """Positive entries that all equal the first."""
+class EqualPositive(Positive):
+    """A vector of positive entries that all equal the first."""
 
     def move(self, origin: Array, step: Array, held: Array) -> Array:
         return origin * jnp.exp(step[0])
@@ -34,26 +34,36 @@ class DiagonalNoise(Module):
 
     constraint: ClassVar[Constraint] = positive
 
-    def pool(self, squares: Array, count: Array, otherwise: Any) -> Array:
-        """The variances ``(d,)`` that best fit each column's ``squares`` of ``count`` cells."""
+    def estimate(self, squares: Array, count: Array, otherwise: Array | float) -> Array:
+        """Return the best variances ``(d,)``, or ``otherwise`` where there are no cells.
+
+        Args:
+            squares: ``(d,)``, each column's sum of squared residuals.
+            count: ``(d,)``, how many cells each sum has.
+            otherwise: the variance of a column that has no cells.
+        """
         return numerics.divide(squares, count, otherwise)
 
-    def finest(self, variance: Any) -> Array:
-        """The scale of each column's noise, given the columns' ``variance``; zero if constant."""
+    def reference_variance(self, variance: Array) -> Array:
+        """Return what each noise is compared with to call it tiny, from the columns' ``variance``.
+
+        The result is zero for a noise that belongs only to constant columns.
+        """
         return variance
 
 
 class SphericalNoise(DiagonalNoise):
     """All columns share one variance."""
 
-    constraint = Level()
+    constraint = EqualPositive()
 
-    def pool(self, squares: Array, count: Array, otherwise: Any) -> Array:
-        return numerics.divide(0 * squares + squares.sum(), count.sum(), otherwise)
+    def estimate(self, squares: Array, count: Array, otherwise: Array | float) -> Array:
+        return numerics.divide(jnp.full_like(squares, squares.sum()), count.sum(), otherwise)
 
-    def finest(self, variance: Any) -> Array:
-        varying = numerics.namespace(variance).where(variance > 0, variance, variance.max())
-        return 0 * variance + varying.min()
+    def reference_variance(self, variance: Array) -> Array:
+        xp = numerics.namespace(variance)
+        least_positive = xp.where(variance > 0, variance, variance.max()).min()
+        return xp.full_like(variance, least_positive)
 
 
 NOISES = {"diag": DiagonalNoise(), "spherical": SphericalNoise()}
