@@ -1,13 +1,13 @@
-"""The half of the Kalman filter and smoother that does not depend on the observed values.
+"""The gains of the Kalman filter and smoother: the half that does not depend on observed values.
 
-Write the state as x = m + L ξ, where m and L Lᵀ are its mean and covariance given the past, so
-that ξ is standard normal. Everything in one step is then linear in ``2 s + d`` independent
-standard normals: ξ, and the whitened noises v of the observation and w of the transition. Each
-quantity is a row of coefficients on those, and to condition on one is to project its row out of
-the others. No covariance is ever subtracted from another, so none can lose definiteness, and a
-variance of 1e7 beside one of 1 costs three and a half digits and not seven.
+This is a square-root filter. Write the state as x = m + L ξ, where m and L Lᵀ are its mean and
+covariance given the past, so that ξ is standard normal. Everything in one step is then linear in
+``2 s + d`` independent standard normals: ξ, the whitened observation noise v, and the whitened
+transition noise w. Here ``s`` is the size of the state and ``d`` that of an observation.
 
-``s`` is the size of the state and ``d`` that of an observation.
+So each quantity is stored as a row of coefficients on those normals, and conditioning on one
+quantity means projecting its row out of the others. No covariance is ever subtracted from another,
+so none can lose definiteness. A variance of 1e7 beside one of 1 costs 3.5 digits, and not 7.
 """
 
 from typing import NamedTuple
@@ -18,13 +18,14 @@ from jax.scipy.linalg import block_diag
 
 from emjax.core.numerics import LOG_2PI, linalg
 from emjax.core.types import Array, Params
+from emjax.models.state_space.statistics import equations
 
 
-class Response(NamedTuple):
-    """How a quantity depends on the step's prediction error e and on the next state's ξ.
+class Decomposition(NamedTuple):
+    """A quantity, less its mean given the past, as the sum of three independent parts.
 
-    Up to its mean given the past, it is ``error e + future ξ + rest z``, where z is standard normal
-    and independent of all observations.
+    The sum is ``error e + future ξ' + rest z``. Here e is the step's prediction error, ξ' is the ξ
+    of the next step, and z is standard normal and independent of all observations.
     """
 
     error: Array
@@ -33,70 +34,98 @@ class Response(NamedTuple):
 
 
 class Gains(NamedTuple):
-    """One step, or many along a leading axis.
+    """The gains of one step, or of many steps along a leading axis.
 
     Attributes:
         whitener: ``(d, d)``, turns the prediction error of the observed cells into white noise.
-        log_peak: the log density of an error of zero.
-        ahead: ``(s, d)``, how the error moves the next state's mean.
+        log_normaliser: the log density of a prediction error of zero.
+        kalman_gain: ``(s, d)``, how the prediction error moves the next state's mean.
         root: ``(s, s)``, L.
-        standard: the response of ξ, ``s`` rows.
-        unknowns: the response of (ξ, x, v, w), ``3 s + d`` rows.
+        whitened_state: the decomposition of ξ, with ``s`` rows.
+        unknowns: the decomposition of (ξ, x, v, w), with ``3 s + d`` rows.
     """
 
     whitener: Array
-    log_peak: Array
-    ahead: Array
+    log_normaliser: Array
+    kalman_gain: Array
     root: Array
-    standard: Response
-    unknowns: Response
+    whitened_state: Decomposition
+    unknowns: Decomposition
 
 
-def parts_of_unknowns(params: Params) -> tuple[slice, slice, slice, slice]:
-    """Where ξ, x, v and w lie among the rows of `Gains.unknowns`."""
-    d, s = params["observation"].shape
-    return slice(s), slice(s, 2 * s), slice(2 * s, 2 * s + d), slice(2 * s + d, None)
+class Positions(NamedTuple):
+    """Where ξ, x, v and w lie among the unknowns of a step."""
+
+    whitened_state: slice
+    state: slice
+    observation_noise: slice
+    transition_noise: slice
+
+    @classmethod
+    def of(cls, params: Params) -> "Positions":
+        """Return the positions for a model with these parameters."""
+        d, s = params["observation"].shape
+        return cls(slice(s), slice(s, 2 * s), slice(2 * s, 2 * s + d), slice(2 * s + d, None))
 
 
 def compute_gains(params: Params, observed: Array, starts: Array) -> Gains:
-    """The gains of steps with the cells ``observed (t, d)``, and new sequences at ``starts``."""
+    """Return the gains of ``t`` steps.
+
+    Args:
+        params: the model's parameters.
+        observed: ``(t, d)``, which cells are observed.
+        starts: ``(t,)``, true where a new sequence begins.
+    """
     transition, observation = params["transition"], params["observation"]
     d, s = observation.shape
-    k, dtype = 2 * s + d, transition.dtype
-    first_root = linalg.cholesky(params["initial_cov"])
-    v_root, w_root = (linalg.cholesky(params[f"{of}_cov"]) for of in ("observation", "transition"))
+    n_normals, dtype = 2 * s + d, transition.dtype
+    roots = {name: equation.root for name, equation in equations(params).items()}
 
-    # The rows are y, the next state, ξ, x, v and w. Further columns track what is subtracted from
-    # each row in terms of the rows of y, which gives the gains without a triangular solve.
-    through_state = jnp.concatenate(
-        [observation, transition, jnp.zeros((s, s), dtype), jnp.eye(k, s, dtype=dtype)]
+    # The rows are y, the next state, ξ, x, v and w. The columns are their coefficients on ξ, and
+    # then on v and w. A row depends on ξ through the state x = L ξ, except for ξ's own rows.
+    on_state = jnp.concatenate(
+        [observation, transition, jnp.zeros((s, s), dtype), jnp.eye(n_normals, s, dtype=dtype)]
     )
-    noises = block_diag(v_root, w_root)
-    through_noise = jnp.concatenate([noises, jnp.eye(3 * s + d, d + s, -2 * s, dtype=dtype)])
-    own = jnp.pad(jnp.eye(s, dtype=dtype), [(d + s, k), (0, 0)])
-    tracker = jnp.eye(len(through_state), d, dtype=dtype)
+    on_itself = jnp.pad(jnp.eye(s, dtype=dtype), [(d + s, n_normals), (0, 0)])
+    noise_roots = block_diag(roots["observation"], roots["transition"])
+    on_noises = jnp.concatenate([noise_roots, jnp.eye(3 * s + d, d + s, -2 * s, dtype=dtype)])
+    # Further columns record which combination of the rows of y is subtracted from each row. That
+    # gives the gains without a triangular solve.
+    record = jnp.eye(len(on_state), d, dtype=dtype)
 
     def step(root: Array, inputs: tuple[Array, Array]) -> tuple[Array, Gains]:
-        seen, is_start = inputs
-        root = jnp.where(is_start, first_root, root)
-        rows = jnp.hstack([linalg.product(through_state, root) + own, through_noise, tracker])
-        rows, factor = _condition(rows, seen, width=k)
-        whitener, error = rows[:d, k:], -rows[d:, k:]
-        spreads = jnp.where(seen, linalg.diagonal(factor[:d]), 1)
-        log_peak = -(jnp.log(spreads) + jnp.where(seen, LOG_2PI / 2, 0)).sum()
-        rest, future = _condition(rows[d:, :k], jnp.ones(s, bool), width=k)
-        standard = Response(error[s : 2 * s], future[s : 2 * s], rest[s : 2 * s])
-        unknowns = Response(error[s:], future[s:], rest[s:])
-        return future[:s], Gains(whitener, log_peak, error[:s], root, standard, unknowns)
+        is_observed, is_start = inputs
+        root = jnp.where(is_start, roots["initial"], root)
+        rows = jnp.hstack([linalg.product(on_state, root) + on_itself, on_noises, record])
 
-    return lax.scan(step, first_root, (observed, starts))[1]
+        # Condition on the observed cells of y.
+        rows, factor = _condition(rows, is_observed, width=n_normals)
+        whitener = rows[:d, n_normals:]
+        error = -rows[d:, n_normals:]
+        deviations = jnp.where(is_observed, linalg.diagonal(factor[:d]), 1)
+        log_normaliser = -(jnp.log(deviations) + jnp.where(is_observed, LOG_2PI / 2, 0)).sum()
+
+        # Condition on the next state too. Its coefficients on its own rows are the next L.
+        rest, future = _condition(rows[d:, :n_normals], jnp.ones(s, bool), width=n_normals)
+        unknowns = Decomposition(error[s:], future[s:], rest[s:])
+        whitened_state = Decomposition(*(part[:s] for part in unknowns))
+        gains = Gains(whitener, log_normaliser, error[:s], root, whitened_state, unknowns)
+        return future[:s], gains
+
+    return lax.scan(step, roots["initial"], (observed, starts))[1]
 
 
 def _condition(rows: Array, active: Array, width: int) -> tuple[Array, Array]:
-    """Project each of the first rows that is ``active`` out of all later ones, by Gram–Schmidt.
+    """Project each of the first rows out of all later rows, by modified Gram–Schmidt.
 
-    Only the first ``width`` columns count in a product. Returns the rows, with those first ones
-    normalised or zero, and the coefficients of every row on them, which are lower triangular.
+    Args:
+        rows: ``(r, c)``.
+        active: ``(m,)``, which of the first ``m`` rows to project out.
+        width: how many of the columns count in an inner product.
+
+    Returns:
+        The new rows, of which the first ``m`` are normalised, or zero where they are not active.
+        Also the coefficients ``(r, m)`` of the old rows on those, which are lower triangular.
     """
     index = jnp.arange(len(rows))
 
@@ -104,11 +133,11 @@ def _condition(rows: Array, active: Array, width: int) -> tuple[Array, Array]:
         j, is_active = inputs
         pivot = lax.dynamic_index_in_dim(rows, j, keepdims=False)
         products = (rows[:, :width] * pivot[:width]).sum(axis=1)
-        inverse = jnp.where(is_active, lax.rsqrt(products[j]), 0)
-        unit, coefficients = pivot * inverse, jnp.where(index >= j, products * inverse, 0)
-        return jnp.where(
-            index[:, None] == j, unit, rows - jnp.outer(coefficients, unit)
-        ), coefficients
+        inverse_norm = jnp.where(is_active, lax.rsqrt(products[j]), 0)
+        unit = pivot * inverse_norm
+        coefficients = jnp.where(index >= j, products * inverse_norm, 0)
+        projected = rows - jnp.outer(coefficients, unit)
+        return jnp.where(index[:, None] == j, unit, projected), coefficients
 
     rows, coefficients = lax.scan(project, rows, (index[: len(active)], active))
     return rows, coefficients.T

@@ -1,7 +1,10 @@
-"""The Kalman filter and the Rauch–Tung–Striebel smoother of one lane, given its gains.
+"""The Kalman filter and the Rauch–Tung–Striebel smoother of one slot of packed sequences.
 
-Where ``gains`` have no axis of steps, the same ones serve every step. The steps must then have no
-gaps, and be the rest of one sequence followed at most by padding.
+The notation is that of `gains`: x is the state, ξ the state whitened given the past, and v and w
+the whitened noises of the observation and the transition.
+
+Where ``gains`` have no axis of steps, they are steady-state gains that serve every step. The steps
+must then have no missing cells, and be the rest of one sequence followed at most by padding.
 """
 
 from typing import NamedTuple
@@ -11,22 +14,8 @@ from jax import lax
 
 from emjax.core import numerics
 from emjax.core.numerics import linalg
-from emjax.core.types import Array, Params, PyTree
-from emjax.models.state_space.gains import Gains, Response, compute_gains, parts_of_unknowns
-
-
-class Filtered(NamedTuple):
-    """What the past says of each step.
-
-    Attributes:
-        predicted: ``(t, s)``, the state's mean before its observation.
-        errors: ``(t, d)``, the observation less its prediction, with zero where it is missing.
-        log_densities: ``(t,)``, of the observation.
-    """
-
-    predicted: Array
-    errors: Array
-    log_densities: Array
+from emjax.core.types import Array, Params
+from emjax.models.state_space.gains import Decomposition, Gains, Positions, compute_gains
 
 
 class Normal(NamedTuple):
@@ -36,146 +25,203 @@ class Normal(NamedTuple):
     cov: Array
 
 
-def filter_means(
-    params: Params, gains: Gains, values: Array, starts: Array, mean: Array
-) -> tuple[Array, Filtered]:
-    """Run forwards from the predicted ``mean``. Also returns the one that follows the last step."""
+class Predictions(NamedTuple):
+    """What the earlier observations predict for each step.
 
-    def step(mean: Array, inputs: tuple[Array, ...]) -> tuple[Array, PyTree]:
-        ahead, value, is_start = inputs
-        mean = jnp.where(is_start, params["initial_mean"], mean)
-        error = jnp.where(jnp.isnan(value), 0, value - _times(params["observation"], mean))
-        return _times(params["transition"], mean) + _times(ahead, error), (mean, error)
-
-    if gains.ahead.ndim == 2:
-        closed_loop = params["transition"] - linalg.product(gains.ahead, params["observation"])
-        means = _recur(closed_loop, jnp.vstack([mean, _apply(gains.ahead, values)]))
-        mean, predicted = means[-1], means[:-1]
-        errors = values - _apply(params["observation"], predicted)
-    else:
-        mean, (predicted, errors) = lax.scan(step, mean, (gains.ahead, values, starts))
-    distances = (_apply(gains.whitener, errors) ** 2).sum(axis=1)
-    return mean, Filtered(predicted, errors, gains.log_peak - distances / 2)
-
-
-def smooth_means(
-    gains: Gains, filtered: Filtered, continues: Array, after: Array
-) -> tuple[Array, Array]:
-    """Run backwards from ``after``, the mean of the ξ that follows the last step.
-
-    Returns the first step's ξ and the means of (ξ, x, v, w), ``(t, 3 s + d)``. ``continues (t,)``
-    is false at the end of a sequence.
+    Attributes:
+        states: ``(t, s)``, the state's mean before its observation.
+        errors: ``(t, d)``, the observation less its prediction, with zero where it is missing.
+        log_densities: ``(t,)``, of the observation.
     """
 
-    def step(after: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-        future, present, is_linked = inputs
-        after = jnp.where(is_linked, after, 0)
-        return present + _times(future, after), after
-
-    present = _apply(gains.standard.error, filtered.errors)
-    if (future := gains.standard.future).ndim == 2:
-        later = jnp.where(continues[:, None], jnp.vstack([present[1:], after]), 0)
-        afters = _recur(future, later[::-1])[::-1]
-        first = present[0] + _times(future, afters[0])
-    else:
-        first, afters = lax.scan(step, after, (future, present, continues), reverse=True)
-    moves = _apply(gains.unknowns.error, filtered.errors) + _apply(gains.unknowns.future, afters)
-    s = len(after)
-    return first, moves + jnp.pad(filtered.predicted, [(0, 0), (s, moves.shape[1] - 2 * s)])
+    states: Array
+    errors: Array
+    log_densities: Array
 
 
-def smooth_covs(gains: Gains, linked: Array, ending: Array, after: Array) -> tuple[Array, Array]:
-    """Covariances of (ξ, x, v, w), ``(t, k, k)``, summed over sequences that share their gains.
-
-    Args:
-        gains: for each step.
-        linked: ``(t,)``, the weight of the sequences that go on after each step.
-        ending: ``(t,)``, the weight of those that end with it.
-        after: the summed covariance of the ξ that follows the last step.
-
-    Returns:
-        The sum over the sequences that go on, and that over the ones that end.
-    """
-    identity = jnp.eye(len(after), dtype=after.dtype)
-
-    def step(after: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-        future, rest, linked, ending = inputs
-        after = jnp.where(linked > 0, after, 0)
-        return (linked + ending) * rest + sandwich(future, after + ending * identity), after
-
-    inputs = gains.standard.future, _square(gains.standard.rest), linked, ending
-    afters = lax.scan(step, after, inputs, reverse=True)[1]
-    last = ending[:, None, None] * covariance(gains.unknowns, 1.0, identity)
-    return covariance(gains.unknowns, linked[:, None, None], afters), last
+def filter_slot(params: Params, values: Array, starts: Array) -> Normal:
+    """Return the distribution of each state given the observations up to its own step."""
+    gains, predictions = _gains_and_predictions(params, values, starts)
+    state = Decomposition(*(part[:, Positions.of(params).state] for part in gains.unknowns))
+    mean = predictions.states + _apply(state.error, predictions.errors)
+    return Normal(mean, covariance(state, 1.0, jnp.eye(mean.shape[1], dtype=mean.dtype)))
 
 
-def covariance(response: Response, weight: Array | float, after: Array) -> Array:
-    """A quantity's covariance times ``weight``, given that of the next ξ times ``weight``."""
-    return weight * _square(response.rest) + sandwich(response.future, after)
+def smooth_slot(params: Params, values: Array, starts: Array) -> tuple[Normal, Array]:
+    """Return the distribution of (ξ, x, v, w) given all observations, and the log densities."""
+    gains, predictions = _gains_and_predictions(params, values, starts)
+    continues = has_successor(starts)
+    _, means = smooth_means(gains, predictions, continues, jnp.zeros_like(params["initial_mean"]))
+    weights = continues.astype(means.dtype)
+    continuing, ending = smooth_covs(gains, weights, 1 - weights, jnp.zeros_like(gains.root[0]))
+    return Normal(means, continuing + ending), predictions.log_densities
 
 
-def sandwich(outer: Array, inner: Array) -> Array:
-    """``outer inner outerᵀ``."""
-    return linalg.product(linalg.product(outer, inner), linalg.transpose(outer))
-
-
-def filter_lane(params: Params, values: Array, starts: Array) -> Normal:
-    """The state given the observations up to its own."""
-    gains, filtered = _filter(params, values, starts)
-    s, x = len(params["transition"]), parts_of_unknowns(params)[1]
-    state = Response(*(part[:, x] for part in gains.unknowns))
-    mean = filtered.predicted + _apply(state.error, filtered.errors)
-    return Normal(mean, covariance(state, 1.0, jnp.eye(s, dtype=mean.dtype)))
-
-
-def smooth_lane(params: Params, values: Array, starts: Array) -> tuple[Normal, Array]:
-    """The distribution of (ξ, x, v, w) given all observations, and each step's log density."""
-    gains, filtered = _filter(params, values, starts)
-    linked = continues(starts)
-    means = smooth_means(gains, filtered, linked, jnp.zeros_like(params["initial_mean"]))[1]
-    weights = linked.astype(means.dtype)
-    going_on, ending = smooth_covs(gains, weights, 1 - weights, jnp.zeros_like(gains.root[0]))
-    return Normal(means, going_on + ending), filtered.log_densities
-
-
-def continues(starts: Array) -> Array:
-    """Which steps ``(..., t)`` have a successor in their own sequence."""
+def has_successor(starts: Array) -> Array:
+    """Tell which steps ``(..., t)`` are followed by another step of their own sequence."""
     return ~jnp.roll(starts, -1, axis=-1)
 
 
-def _filter(params: Params, values: Array, starts: Array) -> tuple[Gains, Filtered]:
+def _gains_and_predictions(
+    params: Params, values: Array, starts: Array
+) -> tuple[Gains, Predictions]:
     gains = compute_gains(params, ~jnp.isnan(values), starts)
     return gains, filter_means(params, gains, values, starts, params["initial_mean"])[1]
 
 
-def _recur(matrix: Array, inputs: Array) -> Array:
-    """The solution of xₜ = matrix xₜ₋₁ + inputsₜ from rest, ``(t, s)``, in about 3 √t steps.
+# The forward pass.
 
-    Blocks of steps run side by side: first from rest, which shows what each adds to the state that
-    the next one starts from, and then from those states.
+
+def filter_means(
+    params: Params, gains: Gains, values: Array, starts: Array, mean: Array
+) -> tuple[Array, Predictions]:
+    """Run the filter from ``mean``, the predicted state of the first step.
+
+    Returns:
+        The predicted state of the step after the last, and the predictions for all steps.
+    """
+    transition, observation = params["transition"], params["observation"]
+
+    def step(mean: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        gain, value, is_start = inputs
+        mean = jnp.where(is_start, params["initial_mean"], mean)
+        error = jnp.where(jnp.isnan(value), 0, value - _matvec(observation, mean))
+        return _matvec(transition, mean) + _matvec(gain, error), (mean, error)
+
+    gain = gains.kalman_gain
+    if gain.ndim == 2:
+        closed_loop = transition - linalg.product(gain, observation)
+        means = _linear_recurrence(closed_loop, jnp.vstack([mean, _apply(gain, values)]))
+        mean, states = means[-1], means[:-1]
+        errors = values - _apply(observation, states)
+    else:
+        mean, (states, errors) = lax.scan(step, mean, (gain, values, starts))
+    distances = (_apply(gains.whitener, errors) ** 2).sum(axis=1)
+    return mean, Predictions(states, errors, gains.log_normaliser - distances / 2)
+
+
+# The backward pass. It carries the smoothed mean or covariance of the next step's ξ.
+
+
+def smooth_means(
+    gains: Gains, predictions: Predictions, continues: Array, next_mean: Array
+) -> tuple[Array, Array]:
+    """Run the smoother for the means.
+
+    Args:
+        gains: of each step, or of the steady state.
+        predictions: from `filter_means`.
+        continues: ``(t,)``, false at the last step of a sequence.
+        next_mean: ``(s,)``, the smoothed mean of the ξ that follows the last step.
+
+    Returns:
+        The smoothed mean of the first step's ξ, and those of (ξ, x, v, w), ``(t, 3 s + d)``.
+    """
+
+    def step(next_mean: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        future, filtered, continues = inputs
+        next_mean = jnp.where(continues, next_mean, 0)
+        return filtered + _matvec(future, next_mean), next_mean
+
+    future = gains.whitened_state.future
+    filtered = _apply(gains.whitened_state.error, predictions.errors)
+    if future.ndim == 2:
+        next_filtered = jnp.where(continues[:, None], jnp.vstack([filtered[1:], next_mean]), 0)
+        next_means = _linear_recurrence(future, next_filtered[::-1])[::-1]
+        first = filtered[0] + _matvec(future, next_means[0])
+    else:
+        first, next_means = lax.scan(step, next_mean, (future, filtered, continues), reverse=True)
+
+    means = _apply(gains.unknowns.error, predictions.errors)
+    means += _apply(gains.unknowns.future, next_means)
+    # Of the four unknowns, only x has a mean given the past that is not zero.
+    s = len(next_mean)
+    return first, means + jnp.pad(predictions.states, [(0, 0), (s, means.shape[1] - 2 * s)])
+
+
+def smooth_covs(
+    gains: Gains, continuing: Array, ending: Array, next_cov: Array
+) -> tuple[Array, Array]:
+    """Run the smoother for the covariances, summed over sequences that share their gains.
+
+    Args:
+        gains: of each step.
+        continuing: ``(t,)``, the total weight of the sequences that go on after each step.
+        ending: ``(t,)``, the total weight of the sequences that end with each step.
+        next_cov: ``(s, s)``, the summed covariance of the ξ that follows the last step.
+
+    Returns:
+        The covariance of (ξ, x, v, w) at each step, summed over the sequences that go on, and the
+        same summed over those that end.
+    """
+    # After the end of a sequence nothing is observed, so the next ξ stays standard normal.
+    identity = jnp.eye(len(next_cov), dtype=next_cov.dtype)
+
+    def step(next_cov: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        future, rest_cov, continuing, ending = inputs
+        next_cov = jnp.where(continuing > 0, next_cov, 0)
+        cov = (continuing + ending) * rest_cov + sandwich(future, next_cov + ending * identity)
+        return cov, next_cov
+
+    state = gains.whitened_state
+    inputs = state.future, _square(state.rest), continuing, ending
+    _, next_covs = lax.scan(step, next_cov, inputs, reverse=True)
+    of_continuing = covariance(gains.unknowns, continuing[:, None, None], next_covs)
+    of_ending = ending[:, None, None] * covariance(gains.unknowns, 1.0, identity)
+    return of_continuing, of_ending
+
+
+def covariance(quantity: Decomposition, weight: Array | float, next_cov: Array) -> Array:
+    """Return ``weight`` times a quantity's covariance, given the same for the next step's ξ."""
+    return weight * _square(quantity.rest) + sandwich(quantity.future, next_cov)
+
+
+# Matrix arithmetic.
+
+
+def sandwich(outer: Array, inner: Array) -> Array:
+    """Return ``outer inner outerᵀ``."""
+    return linalg.product(linalg.product(outer, inner), outer.mT)
+
+
+def _linear_recurrence(matrix: Array, inputs: Array) -> Array:
+    """Solve xₜ = matrix xₜ₋₁ + inputsₜ from x₀ = 0, ``(t, s)``, in about 3 √t sequential steps.
+
+    The steps are cut into blocks that run side by side. A first run from zero shows what each
+    block adds to the state. A run from block to block then gives each block's true starting
+    state, and a last run from those states gives the solution.
     """
     t, s = inputs.shape
     length = 2 ** (t.bit_length() // 2)
     blocks = jnp.pad(inputs, [(0, -t % length), (0, 0)]).reshape(-1, length, s).transpose(1, 2, 0)
 
     def run(matrix: Array, start: Array, inputs: Array) -> tuple[Array, Array]:
-        return lax.scan(lambda x, push: (linalg.product(matrix, x) + push,) * 2, start, inputs)
+        def step(state: Array, added: Array) -> tuple[Array, Array]:
+            state = linalg.product(matrix, state) + added
+            return state, state
 
-    rest, across = jnp.zeros_like(blocks[0]), matrix
+        return lax.scan(step, start, inputs)
+
+    # The power of `matrix` that carries a state across a whole block, by repeated squaring.
+    across_block = matrix
     for _ in range(length.bit_length() - 1):
-        across = numerics.matmul(across, across)
-    ends = run(across, rest[:, :1], run(matrix, rest, blocks)[0].T[..., None])[1]
-    starts = jnp.hstack([rest[:, :1], ends[:-1, :, 0].T])
-    return run(matrix, starts, blocks)[1].transpose(2, 0, 1).reshape(-1, s)[:t]
+        across_block = numerics.matmul(across_block, across_block)
+
+    zeros = jnp.zeros_like(blocks[0])
+    added_by_block, _ = run(matrix, zeros, blocks)
+    _, ends = run(across_block, zeros[:, :1], added_by_block.T[..., None])
+    _, states = run(matrix, jnp.hstack([zeros[:, :1], ends[:-1, :, 0].T]), blocks)
+    return states.transpose(2, 0, 1).reshape(-1, s)[:t]
 
 
 def _apply(gain: Array, vectors: Array) -> Array:
-    return linalg.product(vectors, gain.T) if gain.ndim == 2 else _times(gain, vectors)
+    """Multiply each step's vector by that step's gain, or by the one steady-state gain."""
+    return linalg.product(vectors, gain.T) if gain.ndim == 2 else _matvec(gain, vectors)
 
 
-def _times(matrix: Array, vector: Array) -> Array:
+def _matvec(matrix: Array, vector: Array) -> Array:
     return (matrix * vector[..., None, :]).sum(axis=-1)
 
 
 def _square(root: Array) -> Array:
-    return numerics.matmul(root, linalg.transpose(root))
+    return numerics.matmul(root, root.mT)
