@@ -1,4 +1,7 @@
-"""The BFGS estimate of minus the inverse Hessian: whole for few parameters, in pieces for many."""
+"""The BFGS estimate of minus the inverse Hessian.
+
+It is a dense matrix for few coordinates, and a diagonal plus a list of updates for many.
+"""
 
 from typing import NamedTuple
 
@@ -9,30 +12,30 @@ from emjax.core.types import Array
 
 # Up to this many coordinates, updating a whole matrix costs little beside an E-step.
 _LARGEST_DENSE = 320
-# How many updates are kept beyond that size.
+# How many updates are kept for more coordinates than that.
 _MEMORY = 24
 
 
 class Dense(NamedTuple):
-    """The matrix itself."""
+    """The estimate as a whole matrix."""
 
     matrix: Array
 
     def times(self, vector: Array) -> Array:
-        """The product with ``vector``."""
+        """Multiply ``vector`` by the estimate."""
         return (self.matrix * vector).sum(axis=1)
 
     def plus(self, left: Array, right: Array) -> "Dense":
-        """The estimate with left rightᵀ + right leftᵀ added."""
+        """Return the estimate with left rightᵀ + right leftᵀ added."""
         return Dense(self.matrix + jnp.outer(left, right) + jnp.outer(right, left))
 
     def with_room(self) -> "Dense":
-        """An estimate that can take another update."""
+        """Return the estimate unchanged, since it can take any number of updates."""
         return self
 
 
 class LowRank(NamedTuple):
-    """diag(diagonal) + leftsᵀ rights + rightsᵀ lefts, with ``n_used`` rows in use."""
+    """The estimate diag(diagonal) + leftsᵀ rights + rightsᵀ lefts, over ``n_used`` rows."""
 
     diagonal: Array
     lefts: Array
@@ -40,7 +43,7 @@ class LowRank(NamedTuple):
     n_used: Array
 
     def times(self, vector: Array) -> Array:
-        """The product with ``vector``."""
+        """Multiply ``vector`` by the estimate."""
         used = jnp.arange(_MEMORY) < self.n_used
         on_lefts = jnp.where(used, matmul(self.lefts, vector), 0)
         on_rights = jnp.where(used, matmul(self.rights, vector), 0)
@@ -48,12 +51,16 @@ class LowRank(NamedTuple):
         return self.diagonal * vector + updates
 
     def plus(self, left: Array, right: Array) -> "LowRank":
-        """The estimate with left rightᵀ + right leftᵀ added."""
-        lefts, rights = self.lefts.at[self.n_used].set(left), self.rights.at[self.n_used].set(right)
+        """Return the estimate with left rightᵀ + right leftᵀ added."""
+        lefts = self.lefts.at[self.n_used].set(left)
+        rights = self.rights.at[self.n_used].set(right)
         return LowRank(self.diagonal, lefts, rights, self.n_used + 1)
 
     def with_room(self) -> "LowRank":
-        """An estimate that can take another update. Each builds on all before, so all must go."""
+        """Make room for another update.
+
+        Each update builds on all the earlier ones, so a full list is emptied and not shifted.
+        """
         return self._replace(n_used=self.n_used % _MEMORY)
 
 
@@ -61,17 +68,22 @@ InverseHessian = Dense | LowRank
 
 
 def from_diagonal(diagonal: Array) -> InverseHessian:
-    """The estimate before any update."""
+    """Return the estimate before any update, in the form that suits its size."""
     if len(diagonal) <= _LARGEST_DENSE:
         return Dense(jnp.diag(diagonal))
     rows = jnp.zeros((_MEMORY, len(diagonal)), diagonal.dtype)
     return LowRank(diagonal, rows, rows, jnp.int32(0))
 
 
-def update(estimate: InverseHessian, move: Array, fall: Array, usable: Array) -> InverseHessian:
-    """The estimate once the gradient fell by ``fall`` over ``move``, if that pair is ``usable``."""
-    estimate, curvature = estimate.with_room(), (move * fall).sum()
-    image = estimate.times(fall) / curvature
-    other = (1 + (fall * image).sum()) / (2 * curvature) * move - image
-    usable &= jnp.isfinite(other).all()
-    return estimate.plus(jnp.where(usable, move, 0), jnp.where(usable, other, 0))
+def update(estimate: InverseHessian, s: Array, y: Array, usable: Array) -> InverseHessian:
+    """Apply the BFGS update for a step ``s`` over which the gradient fell by ``y``.
+
+    The update of H adds s zᵀ + z sᵀ, where z = (1 + yᵀHy / sᵀy) s / (2 sᵀy) - Hy / sᵀy. It adds
+    zero if the pair is not ``usable``, or if z is not finite.
+    """
+    estimate = estimate.with_room()
+    curvature = (s * y).sum()
+    scaled = estimate.times(y) / curvature
+    z = (1 + (y * scaled).sum()) / (2 * curvature) * s - scaled
+    usable &= jnp.isfinite(z).all()
+    return estimate.plus(jnp.where(usable, s, 0), jnp.where(usable, z, 0))

@@ -15,8 +15,8 @@ from emjax.core.problem import Problem
 from emjax.core.types import Array, Params
 
 
-def square_root_chart(problem: Problem, origin: Params) -> Reparameterisation:
-    """`Problem.chart`, with square roots in place of logarithms for variances and covariances."""
+def square_root_coordinates(problem: Problem, origin: Params) -> Reparameterisation:
+    """Do as `Problem.reparameterise`, but move variances by square roots, not by logarithms."""
     constraints: dict[str, Constraint] = {}
     for name, value in parameters.named(origin).items():
         constraint = parameters.constraint_of(problem.model.constraints, name)
@@ -29,11 +29,16 @@ def square_root_chart(problem: Problem, origin: Params) -> Reparameterisation:
 
 
 class VarianceRoot(Constraint):
-    """The variances origin (1 + step)², tied to each other as in ``logarithmic``."""
+    """The variances origin (1 + step)².
+
+    Attributes:
+        logarithmic: the model's own constraint, which says which variances are free or tied.
+    """
 
     logarithmic: Positive
 
     def move(self, origin: Array, step: Array, held: Array) -> Array:
+        # The second term keeps the logarithm finite where the square root passes through zero.
         ratio = (1 + step) ** 2 + numerics.epsilon() ** 2
         return self.logarithmic.move(origin, jnp.log(ratio), held)
 
@@ -48,10 +53,14 @@ class VarianceRoot(Constraint):
 
 
 class CovarianceRoot(Constraint):
-    """The covariances F Fᵀ with F = root (I + step), for the origin's Cholesky factor ``root``.
+    """The covariances F Fᵀ with F = root (I + step).
 
     The step is a full matrix, so that F can lose rank in any direction equally well. `difference`
     inverts `move` only to first order.
+
+    Attributes:
+        root: the Cholesky factor of the origin.
+        whitener: the inverse of ``root``.
     """
 
     root: Array
@@ -60,9 +69,9 @@ class CovarianceRoot(Constraint):
     def move(self, origin: Array, step: Array, held: Array) -> Array:
         d, eps = origin.shape[-1], numerics.epsilon()
         factor = matmul(self.root, jnp.eye(d) + step)
-        cov = linalg.symmetrize(matmul(factor, linalg.transpose(factor)))
-        # A little more than the product's rounding error keeps it positive definite.
+        cov = linalg.symmetrize(matmul(factor, factor.mT))
+        # Raising the diagonal by more than the product's rounding error keeps it positive definite.
         return cov + jnp.eye(d) * (4 * d * eps * cov + eps**2 * origin)
 
     def difference(self, origin: Array, value: Array, held: Array) -> Array:
-        return matmul(matmul(self.whitener, value - origin), linalg.transpose(self.whitener)) / 2
+        return matmul(matmul(self.whitener, value - origin), self.whitener.mT) / 2
