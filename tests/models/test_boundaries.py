@@ -26,6 +26,7 @@ def tumours():
     return pd.read_csv(Path(__file__).parents[1] / "data" / "wdbc.csv").filter(like="_").to_numpy()
 
 
+@pytest.mark.slow
 def test_a_track_with_singular_state_noise_converges():
     rng = np.random.default_rng(0)
     velocity = 1 + rng.normal(0, 0.2, (200, 2)).cumsum(axis=0)
@@ -78,7 +79,7 @@ def test_the_initial_cov_of_one_sequence_goes_to_zero_without_a_warning():
 
 
 @pytest.mark.slow
-def test_sequences_with_gaps_that_start_alike_have_no_initial_spread():
+def test_incomplete_sequences_that_start_alike_have_no_initial_spread():
     rng = np.random.default_rng(0)
     sequences = [rng.normal(size=(t, 1)).cumsum(0) + rng.normal(size=(t, 1)) for t in (60, 40, 50)]
     for y in sequences:
@@ -88,7 +89,7 @@ def test_sequences_with_gaps_that_start_alike_have_no_initial_spread():
 
 
 @pytest.mark.slow
-def test_a_boundary_beyond_the_reach_of_shared_gains_is_found():
+def test_a_boundary_that_the_fast_path_cannot_reach_is_found():
     y = np.random.default_rng(1).normal(size=600)
     result = fit_on_boundary("transition_cov", em.StateSpace(1), y, fixed=LEVEL, restarts=2)
     expected = stats.norm.logpdf(y, y.mean(), y.std()).sum()

@@ -27,13 +27,13 @@ def joint(params, t):
     power = np.linalg.matrix_power
     states = np.block([[power(a, i - j) if i >= j else 0 * a for j in range(t)] for i in range(t)])
     through = np.vstack([states, np.kron(np.eye(t), c) @ states])
-    pushes = linalg.block_diag(params["initial_cov"], *[params["transition_cov"]] * (t - 1))
+    noises = linalg.block_diag(params["initial_cov"], *[params["transition_cov"]] * (t - 1))
     noise = linalg.block_diag(0 * states, *[params["observation_cov"]] * t)
-    return through[:, : len(a)] @ params["initial_mean"], through @ pushes @ through.T + noise
+    return through[:, : len(a)] @ params["initial_mean"], through @ noises @ through.T + noise
 
 
 def condition(params, y):
-    """The same given the observed cells, and their log density."""
+    """Condition `joint` on the observed cells of ``y``, and also return their log density."""
     mean, cov = joint(params, len(y))
     seen, values = len(mean) - y.size + np.flatnonzero(~np.isnan(y)), y[~np.isnan(y)]
     inner = cov[np.ix_(seen, seen)]
@@ -56,13 +56,13 @@ def ragged():
 
 def simulate(t, seed=0):
     rng = np.random.default_rng(seed)
-    pushes = rng.multivariate_normal([0, 0], PARAMS["transition_cov"], t)
+    noises = rng.multivariate_normal([0, 0], PARAMS["transition_cov"], t)
     system = PARAMS["transition"], np.eye(2), PARAMS["observation"], np.zeros((3, 2)), 1
     errors = rng.multivariate_normal([0, 0, 0], PARAMS["observation_cov"], t)
-    return signal.dlsim(system, pushes)[1] + errors
+    return signal.dlsim(system, noises)[1] + errors
 
 
-def test_inference_on_ragged_sequences_with_gaps_equals_conditioning(precision):
+def test_inference_on_ragged_sequences_with_missing_cells_equals_conditioning(precision):
     data, close = ragged(), {"rtol": 0, "atol": 1e-5 if precision == "float32" else 1e-12}
     filtered, smoothed = MODEL.filter(PARAMS, data), MODEL.smooth(PARAMS, data)
     imputed, ahead = MODEL.impute(PARAMS, data), MODEL.forecast(PARAMS, data, 2)
@@ -81,28 +81,32 @@ def test_inference_on_ragged_sequences_with_gaps_equals_conditioning(precision):
 
 def test_a_step_is_the_textbook_one_and_weights_repeat_sequences(x64):
     data, weights = ragged(), [2, 1, 3, 0]
-    firsts, moves, looks, total = [], [], [], 0
+    firsts, transitions, observations, total = [], [], [], 0
     for y in (y for y, weight in zip(data, weights, strict=True) for _ in range(weight)):
         mean, cov, log_density = condition(PARAMS, y)
         second, t, total = cov + np.outer(mean, mean), len(y), total + log_density
         firsts.append(np.block([[1, mean[:2]], [mean[:2, None], second[:2, :2]]]))
-        moves += [second[2 * i : 2 * i + 4, 2 * i : 2 * i + 4] for i in range(t - 1)]
+        transitions += [second[2 * i : 2 * i + 4, 2 * i : 2 * i + 4] for i in range(t - 1)]
         for i in np.flatnonzero(~np.isnan(y).all(axis=1)):
             index = np.r_[2 * i : 2 * i + 2, 2 * t + 3 * i : 2 * t + 3 * i + 3]
-            looks.append(second[np.ix_(index, index)])
+            observations.append(second[np.ix_(index, index)])
     data = em.Data(data, weights=weights)
     assert MODEL.log_likelihood(PARAMS, data) == pytest.approx(total, abs=1e-10)
     new = em.step(MODEL, PARAMS, data)
-    parts = (firsts, 1, "initial_mean"), (moves, 2, "transition"), (looks, 2, "observation")
+    parts = (
+        (firsts, 1, "initial_mean"),
+        (transitions, 2, "transition"),
+        (observations, 2, "observation"),
+    )
     for moments, p, name in parts:
         second = np.mean(moments, axis=0)
         slope = np.linalg.solve(second[:p, :p], second[:p, p:]).T
         np.testing.assert_allclose(new[name], slope.squeeze(), atol=1e-10)
-        noise = new[name.removesuffix("_mean") + "_cov"]
+        noise = new[name.retransitionsuffix("_mean") + "_cov"]
         np.testing.assert_allclose(noise, second[p:, p:] - slope @ second[:p, p:], atol=1e-10)
 
 
-@pytest.mark.parametrize("case", ["nile", "nile_with_gaps"])
+@pytest.mark.parametrize("case", ["nile", pytest.param("nile_with_gaps", marks=pytest.mark.slow)])
 def test_the_nile_matches_the_reference(case, precision):
     y = NILE.copy()
     if case == "nile_with_gaps":
@@ -134,16 +138,16 @@ def test_a_diffuse_trend_keeps_definite_covariances_in_float32():
     assert (np.linalg.eigvalsh(smoothed.cov) > 0).all()
 
 
-def test_the_shortcut_is_exact_or_says_that_it_is_not(precision):
+def test_the_fast_path_is_exact_or_says_that_it_is_not(precision):
     data = em.Data([simulate(t, seed=t) for t in (400, 290, 120)], weights=[1, 2, 0.5])
     model = MODEL.bind(data)
-    lanes, e_step = model.prepare(data), jax.jit(em.StateSpace.e_step)
-    exact, quick = e_step(model, PARAMS, lanes), e_step(model.shortcut(), PARAMS, lanes)
+    packed, e_step = model.prepare(data), jax.jit(em.StateSpace.e_step)
+    stable, fast = e_step(model, PARAMS, packed), e_step(model.shortcut(), PARAMS, packed)
     tolerance = 1e-5 if precision == "float32" else 1e-12
-    for a, b in zip(jax.tree.leaves(quick), jax.tree.leaves(exact), strict=True):
+    for a, b in zip(jax.tree.leaves(fast), jax.tree.leaves(stable), strict=True):
         np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * max(np.abs(b).max(), 100))
     sluggish = PARAMS | {"transition": np.eye(2), "transition_cov": 1e-6 * np.eye(2)}
-    assert np.isnan(e_step(model.shortcut(), sluggish, lanes)[1])
+    assert np.isnan(e_step(model.shortcut(), sluggish, packed)[1])
     assert MODEL.bind(ragged()).shortcut() is None
 
 
@@ -195,11 +199,11 @@ def test_free_entries_are_best_given_the_fixed_ones(x64):
         "observation": [[1.0, np.nan], [np.nan, 1.0], [0.0, np.nan]],
         "initial_mean": [np.nan, 0.5],
     }
-    lanes = MODEL.prepare(ragged())
-    statistics = jax.jit(MODEL.e_step)(PARAMS, lanes)[0]
+    packed = MODEL.prepare(ragged())
+    statistics = jax.jit(MODEL.e_step)(PARAMS, packed)[0]
     fixed = {name: np.array(value) for name, value in fixed.items()}
-    new = jax.jit(MODEL.m_step)(PARAMS, statistics, lanes, fixed=fixed)
-    for name, slope in jax.jit(jax.grad(MODEL.q))(new, statistics, lanes).items():
+    new = jax.jit(MODEL.m_step)(PARAMS, statistics, packed, fixed=fixed)
+    for name, slope in jax.jit(jax.grad(MODEL.q))(new, statistics, packed).items():
         free = np.isnan(fixed.get(name, np.nan * slope))
         np.testing.assert_allclose(slope[free], 0, atol=1e-7, err_msg=name)
         if name in fixed:

@@ -1,9 +1,12 @@
+"""Factor analysis, against closed forms and the dense covariance matrix."""
+
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import emjax as em
+from emjax.models.factor_analysis.model import TOO_MANY_FACTORS
 from tests.gaussians import with_gaps
 from tests.reference import assert_matches
 
@@ -15,8 +18,8 @@ PARAMS = {
     "noise": RNG.uniform(0.3, 1, 7),
 }
 COV = PARAMS["loadings"] @ PARAMS["loadings"].T + np.diag(PARAMS["noise"])
-GAPPY = with_gaps(RNG.multivariate_normal(PARAMS["mean"], COV, 30), 0.3)
-GAPPY[3] = np.nan
+INCOMPLETE = with_gaps(RNG.multivariate_normal(PARAMS["mean"], COV, 30), 0.3)
+INCOMPLETE[3] = np.nan
 
 
 def fit(x, noise="diag"):
@@ -51,18 +54,21 @@ def test_probabilistic_pca_matches_its_closed_form_in_float32(noise):
     assert result.n_parameters == 40 + 80 + 1 - 1
 
 
-def test_rows_with_gaps_are_treated_as_by_the_dense_covariance(precision):
+def test_rows_with_missing_cells_are_treated_as_by_the_dense_covariance(precision):
     model, loadings = em.FactorAnalysis(2), PARAMS["loadings"]
-    factors, filled = model.posterior(PARAMS, GAPPY), np.asarray(model.impute(PARAMS, GAPPY))
+    factors, filled = (
+        model.posterior(PARAMS, INCOMPLETE),
+        np.asarray(model.impute(PARAMS, INCOMPLETE)),
+    )
     total, close = 0.0, {"atol": 1e-5 if precision == "float32" else 1e-12}
-    for row, mean, cov, found in zip(GAPPY, *jax.device_get(factors), filled, strict=True):
+    for row, mean, cov, found in zip(INCOMPLETE, *jax.device_get(factors), filled, strict=True):
         o = ~np.isnan(row)
         inverse, offset = np.linalg.inv(COV[o][:, o]), (row - PARAMS["mean"])[o]
         total += stats.multivariate_normal.logpdf(offset, cov=COV[o][:, o]) if o.any() else 0
         np.testing.assert_allclose(mean, loadings[o].T @ inverse @ offset, **close)
         np.testing.assert_allclose(cov, np.eye(2) - loadings[o].T @ inverse @ loadings[o], **close)
         np.testing.assert_allclose(found, PARAMS["mean"] + COV[:, o] @ inverse @ offset, **close)
-    np.testing.assert_allclose(model.log_likelihood(PARAMS, GAPPY), total, rtol=close["atol"])
+    np.testing.assert_allclose(model.log_likelihood(PARAMS, INCOMPLETE), total, rtol=close["atol"])
 
 
 def test_a_heywood_case_is_reported_and_still_wins(x64):
@@ -83,7 +89,7 @@ def test_a_constant_or_duplicated_column_is_named_as_the_cause(x64, column):
 
 def test_a_noise_of_zero_has_a_finite_likelihood_and_gradient(x64):
     params = PARAMS | {"noise": PARAMS["noise"] * (np.arange(7) > 0)}
-    x = np.nan_to_num(GAPPY)
+    x = np.nan_to_num(INCOMPLETE)
     function = jax.value_and_grad(lambda params: em.FactorAnalysis(2).log_likelihood(params, x))
     value, gradient = jax.jit(function)(params)
     cov = COV - np.diag(PARAMS["noise"] - params["noise"])
@@ -103,6 +109,21 @@ def test_fixed_loadings_first_use_up_the_rotations(zeros, free):
 
 
 count_parameters = jax.jit(em.FactorAnalysis(3).n_parameters)
+
+
+def test_more_parameters_than_a_covariance_has_entries_are_reported():
+    # Seven columns have 28 covariances. Four factors have 28 loadings + 7 noises - 6 rotations.
+    start = PARAMS | {"loadings": np.random.default_rng(0).normal(size=(7, 4))}
+    model, x = em.FactorAnalysis(4), np.nan_to_num(INCOMPLETE)
+    with pytest.warns(em.ConvergenceWarning, match="more free parameters than the covariance"):
+        result = em.fit(model, x, init=start, method=em.EM(), tol=0, max_iter=2)
+    assert result.status == em.Status.MAX_ITER
+    assert result.n_parameters == 7 + 28
+
+    # Fixing one noise leaves exactly 28.
+    fixed = {"noise": np.where(np.arange(7) == 0, 1.0, np.nan)}
+    flaws = jax.jit(lambda rows: model.flaws(start, rows, fixed)[TOO_MANY_FACTORS])
+    assert not flaws(model.prepare(x))
 
 
 def test_working_memory_is_linear_in_the_columns():
