@@ -14,6 +14,7 @@ from emjax.core.errors import USE_FLOAT64, Flaw
 from emjax.core.numerics import linalg, matmul
 from emjax.core.types import Array, Fixed, Params, Scalar
 from emjax.models.state_space.e_step import noise_estimates
+from emjax.models.state_space.kalman import sandwich
 
 PREDICTABLE = Flaw(
     "a column, or a combination of columns, is predicted without error, as when it is constant, "
@@ -120,9 +121,6 @@ def _prediction_errors(params: Params) -> tuple[Array, Array]:
     """
     transition, observation = params["transition"], params["observation"]
 
-    def sandwich(outer: Array, inner: Array) -> Array:
-        return matmul(matmul(outer, inner), outer.T)
-
     def step(state_cov: Array, is_first: Array) -> tuple[Array, tuple[Array, Array]]:
         cov = sandwich(observation, state_cov) + params["observation_cov"]
         whitener, _ = linalg.whiten(cov)
@@ -137,7 +135,7 @@ def _prediction_errors(params: Params) -> tuple[Array, Array]:
         return next_cov, (cov, (whitener**2).sum(axis=0))
 
     s = len(transition)
-    _, (covs, precisions) = lax.scan(step, params["initial_cov"], jnp.arange(s + 1) == 0)
+    covs, precisions = lax.scan(step, params["initial_cov"], jnp.arange(s + 1) == 0)[1]
     return covs[::s], precisions[::s]
 
 

@@ -29,6 +29,10 @@ from emjax.models.state_space.statistics import Regressions, coefficients
 
 T = TypeVar("T")
 
+# With fewer steps than this in all, the fast path would still compute a quarter or more of the
+# gains. It would then save less time in a fit than its larger program takes to compile.
+_FEWEST_STEPS_FOR_FAST_PATH = 512
+
 
 class SequenceSummary(NamedTuple):
     """What the model needs to know of its training data.
@@ -280,7 +284,8 @@ class StateSpace(SequenceModel):
             )
         columns.check()
         warn_of_findings(summary.screening)
-        return self.replace(regular=bool(summary.n_irregular == 0), columns=columns.names)
+        regular = bool(summary.n_irregular == 0) and bool(n >= _FEWEST_STEPS_FOR_FAST_PATH)
+        return self.replace(regular=regular, columns=columns.names)
 
     def prepare(self, data: DataLike) -> PackedSequences:
         if isinstance(data, PackedSequences):
