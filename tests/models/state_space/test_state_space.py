@@ -102,7 +102,7 @@ def test_a_step_is_the_textbook_one_and_weights_repeat_sequences(x64):
         second = np.mean(moments, axis=0)
         slope = np.linalg.solve(second[:p, :p], second[:p, p:]).T
         np.testing.assert_allclose(new[name], slope.squeeze(), atol=1e-10)
-        noise = new[name.retransitionsuffix("_mean") + "_cov"]
+        noise = new[name.removesuffix("_mean") + "_cov"]
         np.testing.assert_allclose(noise, second[p:, p:] - slope @ second[:p, p:], atol=1e-10)
 
 
