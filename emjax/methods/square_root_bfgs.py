@@ -16,7 +16,7 @@ from emjax.core.optimize.reparameterisation import Reparameterisation
 from emjax.core.problem import Problem
 from emjax.core.types import Array, Params, Scalar
 from emjax.methods.common import inverse_hessian
-from emjax.methods.common.accelerator import Accelerator, Course, Proposal, Visit
+from emjax.methods.common.accelerator import Accelerator, AcceleratorState, Evaluation, Proposal
 from emjax.methods.common.inverse_hessian import InverseHessian
 from emjax.methods.common.needs import require_q
 from emjax.methods.common.space import flatten, unflatten
@@ -143,7 +143,7 @@ class SquareRootBFGS(Accelerator):
         warm_up = jax.tree.map(jnp.zeros_like, memory.warm_up)
         return memory._replace(warming_up=jnp.array(True), warm_up=warm_up)
 
-    def step(self, problem: Problem, state: Course) -> tuple[Course, Report]:
+    def step(self, problem: Problem, state: AcceleratorState) -> tuple[AcceleratorState, Report]:
         state, report = super().step(problem, state)
         if not problem.on_shortcut:
             return state, report
@@ -153,7 +153,9 @@ class SquareRootBFGS(Accelerator):
         objective = jnp.where(blocked, jnp.nan, report.objective)
         return state, report._replace(objective=objective, accepted=blocked | report.accepted)
 
-    def propose(self, problem: Problem, memory: SquareRootBFGSState, evaluation: Visit) -> Proposal:
+    def propose(
+        self, problem: Problem, memory: SquareRootBFGSState, evaluation: Evaluation
+    ) -> Proposal:
         # During the warm-up the coordinates move along, so that each point is at their centre.
         warming_up = memory.warming_up
         origin = numerics.select(warming_up, evaluation.params, memory.origin)
@@ -163,7 +165,7 @@ class SquareRootBFGS(Accelerator):
         (gradient,) = pull_back(jax.grad(problem.q)(evaluation.params, evaluation.stats))
 
         # Restarts in either phase share one program, so update both phases and then select.
-        em_step = coordinates.vector(unflatten(evaluation.image, origin))
+        em_step = coordinates.vector(unflatten(evaluation.em_update, origin))
         warm_up, warmed_up = _record_em_step(problem, memory.warm_up, evaluation, em_step, gradient)
         bfgs, gain = _record_trial(memory.bfgs, evaluation, position, gradient)
         bfgs = numerics.select(warming_up, _begin_bfgs(warm_up, gradient), bfgs)
@@ -191,11 +193,11 @@ class SquareRootBFGS(Accelerator):
         unfinished = ~warming_up & (gain_is_hidden | is_growing) & (state.n_runs <= _TRUSTED_RUNS)
         may_stop = (state.n_trials > _FEWEST_BFGS_STEPS) & ~unfinished
         trial = flatten(coordinates.params(state.trial))
-        return Proposal(state, trial, evaluation.image, uses_bfgs, may_stop=may_stop)
+        return Proposal(state, trial, evaluation.em_update, uses_bfgs, may_stop=may_stop)
 
 
 def _record_em_step(
-    problem: Problem, state: WarmUpState, evaluation: Visit, step: Array, gradient: Array
+    problem: Problem, state: WarmUpState, evaluation: Evaluation, step: Array, gradient: Array
 ) -> tuple[WarmUpState, Array]:
     """Return the state of the warm-up after one more EM step, and whether the warm-up is over."""
     n_steps = state.n_steps + 1
@@ -221,7 +223,7 @@ def _begin_bfgs(warm_up: WarmUpState, gradient: Array) -> BFGSState:
 
 
 def _record_trial(
-    state: BFGSState, evaluation: Visit, trial: Array, gradient: Array
+    state: BFGSState, evaluation: Evaluation, trial: Array, gradient: Array
 ) -> tuple[BFGSState, Scalar]:
     """Move to the trial if it is higher, and learn the curvature from it in either case.
 
