@@ -26,17 +26,29 @@ def tumours():
     return pd.read_csv(Path(__file__).parents[1] / "data" / "wdbc.csv").filter(like="_").to_numpy()
 
 
-@pytest.mark.slow
-def test_a_track_with_singular_state_noise_converges():
+def track():
+    """Noisy positions in the plane, with a velocity that is a random walk."""
     rng = np.random.default_rng(0)
     velocity = 1 + rng.normal(0, 0.2, (200, 2)).cumsum(axis=0)
-    positions = velocity.cumsum(axis=0) + rng.normal(0, 3, (200, 2))
+    return velocity.cumsum(axis=0) + rng.normal(0, 3, (200, 2))
+
+
+@pytest.mark.slow
+def test_a_track_with_nothing_fixed_has_no_maximum_and_yet_never_falls():
+    # Eigenvalues of the covariances come near rounding, where any bias in the M-step adds up.
+    with pytest.warns(em.ConvergenceWarning, match="first step is fitted almost without error"):
+        result = em.fit(em.StateSpace(4), track())
+    assert em.Status.DECREASED not in result.restarts.status
+
+
+@pytest.mark.slow
+def test_a_track_with_singular_state_noise_converges():
     fixed = {
         "transition": np.kron(np.eye(2), [[1, 1], [0, 1]]),
         "observation": np.kron(np.eye(2), [[1, 0]]),
     }
     model, name = em.StateSpace(4), "transition_cov is on a boundary"
-    result = fit_on_boundary(name, model, positions, fixed=fixed, restarts=1)
+    result = fit_on_boundary(name, model, track(), fixed=fixed, restarts=1)
     # The maximum that BFGS finds on statsmodels' filter.
     assert result.log_likelihood == pytest.approx(-1073.138, abs=0.01)
 

@@ -93,10 +93,13 @@ class Residuals(Statistic):
 
     def covariance(self, coefficients: Array, otherwise: Array) -> Array:
         """Return the best noise covariance given ``coefficients``, or ``otherwise`` if no rows."""
-        # Moving to other coefficients subtracts from the squares. Adding back the largest rounding
-        # error of that subtraction keeps the result positive definite.
-        rounding = 2 * numerics.epsilon() * np.eye(self.squares.shape[-1], dtype=self.squares.dtype)
-        squares = linalg.symmetrize(self.about(coefficients).squares) + rounding * self.squares
+        squares = linalg.symmetrize(self.about(coefficients).squares)
+        # Moving to other coefficients subtracts from the squares, and rounding can then leave them
+        # indefinite. Where that is a danger, the largest rounding error is added to the diagonal.
+        # Adding it always would make a tiny eigenvalue grow, and the likelihood fall, at each step.
+        jitter = 2 * numerics.epsilon() * jnp.eye(squares.shape[-1]) * self.squares
+        is_definite = jnp.isfinite(linalg.whiten(lax.stop_gradient(squares - jitter))[1])
+        squares += jnp.where(is_definite[..., None, None], 0, jitter)
         return numerics.divide(squares, self.count[..., None, None], otherwise)
 
     def maximize(
