@@ -12,6 +12,9 @@ FLAGS = [
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # Later ones abort on this flag.
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
+# Tests patch the package, which the disk cache cannot see. Its own tests turn it on, in a folder
+# of their own.
+os.environ["EMJAX_CACHE"] = "off"
 
 import jax
 import pytest
@@ -44,9 +47,6 @@ def make_room_for_programs():
     """Compiled code takes memory mappings, and XLA fails when Linux's 65,530 are used up."""
     maps = pathlib.Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        from emjax.engine import compilation
-
-        compilation._programs.clear()
         jax.clear_caches()
         gc.collect()
 

@@ -1,6 +1,5 @@
-"""Compiled programs, kept so that an equal fit never compiles twice."""
+"""Compiled programs, kept in memory and on disk so that an equal fit never compiles twice."""
 
-import collections
 import enum
 import functools
 import os
@@ -9,13 +8,14 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+from jax.experimental import serialize_executable
 
-# How many programs are kept. Each takes hundreds of memory mappings, and Linux allows 65,530.
-_KEPT = 96
-_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_default_device")
+from emjax.core.io import disk_cache
+from emjax.core.memory_cache import MemoryCache
+from emjax.core.types import PyTree
 
-_programs: collections.OrderedDict[Hashable, "Program"] = collections.OrderedDict()
-_lock = threading.Lock()
+# Few programs are kept, since each takes hundreds of memory mappings and Linux allows 65,530.
+_programs: MemoryCache["Program"] = MemoryCache(96)
 
 
 class Effort(enum.Enum):
@@ -35,7 +35,9 @@ class Effort(enum.Enum):
 
 
 class Program:
-    """A function for arguments of one shape: traced at once, and compiled when first needed.
+    """A function for arguments of one shape, which is compiled when it is first needed.
+
+    Making one traces the function, unless the disk cache has the program already.
 
     Attributes:
         outputs: the shapes of what it returns.
@@ -46,27 +48,49 @@ class Program:
     """
 
     def __init__(
-        self, function: Callable[..., Any], arguments: tuple[Any, ...], effort: Effort
+        self,
+        function: Callable[..., PyTree],
+        arguments: tuple[PyTree, ...],
+        static: dict[str, Hashable],
+        effort: Effort,
     ) -> None:
         # An optimisation level that the user has set is left alone.
         decided = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
         self._options = () if decided or jax.default_backend() != "cpu" else effort.value
-        self._lowered = jax.jit(function).lower(*arguments)
-        self.steps_per_call = 1
-        self._compiled: Any = None
+        self._compiled: jax.stages.Compiled | None = None
         self._compiling = threading.Lock()
-        self.outputs = self._lowered.out_info
-        self.self_contained = "custom_call" not in self._lowered.as_text()
+        self.steps_per_call = 1
+        self._key = disk_cache.key_of(function, arguments, static, self._options)
+        restore = functools.partial(self._restore, jax.tree.structure((arguments, {})))
+        if disk_cache.load(self._key, restore) is None:
+            self._lowered = jax.jit(functools.partial(function, **static)).lower(*arguments)
+            self.outputs = jax.tree.map(_plain_shape, self._lowered.out_info)
+            self.self_contained = "custom_call" not in self._lowered.as_text()
 
-    def compile(self) -> Any:
+    def compile(self) -> jax.stages.Compiled:
         """The executable."""
         with self._compiling:
             if self._compiled is None:
-                self._compiled = self._build(self._options)
-                self._analysis = self._compiled.memory_analysis()
+                compiled = self._build(self._options)
+                memory = compiled.memory_analysis()
+                self._bytes = (
+                    memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
+                )
+                # XLA cannot save a program that sorts once it has run, so this comes first.
+                disk_cache.store(self._key, lambda: self._saved(compiled))
+                self._compiled = compiled
         return self._compiled
 
-    def _build(self, options: tuple[tuple[str, Any], ...]) -> Any:
+    @property
+    def working_memory(self) -> int:
+        """The bytes that a call needs on each device, beyond its arguments."""
+        self.compile()
+        return self._bytes
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.compile()(*arguments)
+
+    def _build(self, options: tuple[tuple[str, Any], ...]) -> jax.stages.Compiled:
         try:
             return self._lowered.compile(dict(options) or None)
         except jax.errors.JaxRuntimeError:
@@ -74,41 +98,47 @@ class Program:
                 raise
             return self._build(options[:-1])  # XLA's options come and go between releases.
 
-    @property
-    def working_memory(self) -> int:
-        """The bytes that a call needs on each device, beyond its arguments."""
-        self.compile()
-        analysis = self._analysis
-        return analysis.temp_size_in_bytes + analysis.output_size_in_bytes if analysis else 0
+    def _saved(self, compiled: jax.stages.Compiled) -> tuple[object, ...]:
+        executable = serialize_executable.serialize(compiled)[0]
+        return executable, self.outputs, self.self_contained, self._bytes
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.compile()(*arguments)
+    def _restore(
+        self, inputs: PyTree, executable: bytes, outputs: PyTree, self_contained: bool, size: int
+    ) -> bool:
+        device = disk_cache.device()
+        if not self_contained and device.platform == "cpu":
+            _load_lapack()
+        self._compiled = serialize_executable.deserialize_and_load(
+            executable, inputs, jax.tree.structure(outputs), device.client, [device]
+        )
+        self.outputs, self.self_contained, self._bytes = outputs, self_contained, size
+        return True
 
 
 def program(
-    function: Callable[..., Any],
+    function: Callable[..., PyTree],
     /,
-    *arguments: Any,
+    *arguments: PyTree,
     effort: Effort = Effort.FULL,
     **static: Hashable,
 ) -> Program:
     """The program of ``function`` with ``static`` keywords, for ``arguments`` of these shapes."""
     leaves, structure = jax.tree.flatten(arguments)
-    types = tuple(map(_type_of, leaves))
-    settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
-    signature = function, effort, tuple(static.items()), structure, types, settings
-    with _lock:
-        if signature in _programs:
-            _programs.move_to_end(signature)
-            return _programs[signature]
-    made = Program(functools.partial(function, **static), arguments, effort)
-    with _lock:
-        _programs[signature] = made
-        if len(_programs) > _KEPT:
-            _programs.popitem(last=False)
-    return made
+    signature = function, effort, tuple(static.items()), structure, tuple(map(_type_of, leaves))
+    return _programs.get(signature, lambda: Program(function, arguments, static, effort))
 
 
 def _type_of(leaf: Any) -> Hashable:
     placement = leaf.sharding if getattr(leaf, "committed", False) else None
     return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), placement
+
+
+def _plain_shape(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    """The shape and type without the device, which could not be stored."""
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+
+
+@functools.cache
+def _load_lapack() -> None:
+    """Make LAPACK's routines known to XLA, which jaxlib does only when it lowers a call of one."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))

@@ -166,7 +166,7 @@ def warn_of_failures(options: Options, result: Result) -> None:
         )
     else:
         notes = [f"In the best fit, {flaw.cause}. {flaw.cure}." for flaw in found]
-        if status == Status.MAX_ITER and options.rule.tol > 0:
+        if status == Status.MAX_ITER and options.may_converge:
             notes.append(
                 f"The best restart had not converged after max_iter={options.max_iter} "
                 "iterations. Raise max_iter or tol, or go on from init=result.params."

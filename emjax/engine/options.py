@@ -48,6 +48,11 @@ class Options(Module):
     max_iter: int
 
     @property
+    def may_converge(self) -> bool:
+        """False if ``tol`` is zero, so that every restart runs for ``max_iter`` iterations."""
+        return float(self.rule.tol) > 0
+
+    @property
     def reorder(self) -> bool:
         """Whether components may be sorted: neither ``init`` nor ``fixed`` told them apart."""
         return not (self.starts.common or self.starts.separate or self.problem.fixed)

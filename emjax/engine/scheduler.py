@@ -34,8 +34,8 @@ _FEW_SLOTS = 4
 # Slots in a block on the stable path: few restarts need it, and it gains nothing from batching.
 _STABLE_SLOTS = 2
 
-#: A program and its arguments.
-Call = tuple[Program, tuple[PyTree, ...]]
+#: A function that finds a program, and the arguments for that program.
+Call = tuple[Callable[..., Program], tuple[PyTree, ...]]
 
 
 def new_state(options: Options) -> RestartState:
@@ -96,7 +96,7 @@ class Scheduler:
             if not len(index):
                 return
             # Short rounds drop ended restarts promptly; long ones spare the host's overhead.
-            repacks = len(index) > self._slots * self._executor.copies and self.options.rule.tol > 0
+            repacks = len(index) > self._slots * self._executor.copies and self.options.may_converge
             wanted = max(state.n_iter[index].min() // 2, _LEAST_STEPS) if repacks else MOST_STEPS
             affordable = max(_ROUND_BYTES // self._executor.data_bytes // len(index), 1)
             self._round(index, int(np.min([wanted, MOST_STEPS, affordable, left[index].min()])))
@@ -134,7 +134,7 @@ class Scheduler:
 
         def call(slots: np.ndarray) -> Call:
             arguments = self.options.problem, self.options.key, self._state.runs(slots).params
-            return program(function, *arguments, effort=Effort.FULL, **static), arguments
+            return functools.partial(program, function, effort=Effort.FULL, **static), arguments
 
         return self._map(call, index)
 
@@ -195,16 +195,16 @@ class Scheduler:
     def _draw(self, slots: np.ndarray, guided: bool = False) -> Call:
         options, attempts = self.options, self._state.n_reseeds[slots]
         arguments = options.problem, options.starts.at(slots), options.key, slots, attempts
-        return program(draw, *arguments, effort=self._effort, guided=guided), arguments
+        return functools.partial(program, draw, effort=self._effort, guided=guided), arguments
 
     def _assess(self, slots: np.ndarray) -> Call:
         arguments, reorder = (self.options.problem, self._state.runs(slots)), self.options.reorder
-        return program(judge, *arguments, effort=self._effort, reorder=reorder), arguments
+        return functools.partial(program, judge, effort=self._effort, reorder=reorder), arguments
 
     def _map(self, call: Callable[[np.ndarray], Call], index: np.ndarray) -> PyTree:
         """Run a program over the restarts ``index``, a group at a time, on the default device.
 
-        ``call`` takes the restart in each slot of a group, and gives the program and its arguments.
+        ``call`` takes the restart in each slot of a group, and gives its `Call`.
         """
         places = self.in_groups(np.arange(len(index)))
 
@@ -214,7 +214,7 @@ class Scheduler:
         def run(place: np.ndarray) -> None:
             batches.scatter(outputs, place, compiled(*prepare(place)[1]))
 
-        compiled = prepare(places[0])[0]
+        compiled = _program_of(prepare(places[0]))
         outputs = batches.zeros(batches.entry_shapes(compiled.outputs), len(index))
         threads.perform([functools.partial(run, p) for p in places], compiled.self_contained)
         return outputs
@@ -230,7 +230,7 @@ class Scheduler:
         programs = [self._executor.step_program(block)]
         threads.start(programs[0].compile)  # Each program compiles while the next is traced.
         for call in [self._draw, self._assess] if self._draws_starts else [self._assess]:
-            programs.append(call(group)[0])
+            programs.append(_program_of(call(group)))
             threads.start(programs[-1].compile)
         needed = max(max(compiled.working_memory for compiled in programs), 1)
         most = self._executor.agree(lambda: max(group_size * memory.block_budget() // needed, 1))
@@ -238,3 +238,9 @@ class Scheduler:
             self._compile(most, min(most, slots))
         else:
             memory.check_fits(needed)
+
+
+def _program_of(call: Call) -> Program:
+    """Look a program up. This belongs in the caller's thread, whose JAX settings it depends on."""
+    find, arguments = call
+    return find(*arguments)
