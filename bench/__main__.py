@@ -6,6 +6,7 @@ its own, so that first calls are cold and no suite inherits another's threads or
 
 import argparse
 import importlib
+import os
 import pathlib
 import pkgutil
 import re
@@ -30,6 +31,7 @@ def publish(table: Table) -> None:
 
 
 def main() -> int:
+    os.environ["EMJAX_CACHE"] = "off"  # First calls are measured cold.
     known = [module.name for module in pkgutil.iter_modules(suites.__path__)]
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument("suite", nargs="*", help=f"any of {', '.join(known)}; all by default")

@@ -83,6 +83,13 @@ def test_a_second_fit_compiles_nothing():
     assert compiled == []
 
 
+def test_a_few_more_restarts_compile_nothing():
+    em.fit(em.Mixture(em.Gaussian(), 2), FAITHFUL)
+    with compilations() as compiled:
+        assert len(em.fit(em.Mixture(em.Gaussian(), 2), FAITHFUL, restarts=40).restarts) == 40
+    assert compiled == []
+
+
 def test_ended_restarts_leave_the_batch(monkeypatch):
     sizes, advance = [], Executor.advance
 

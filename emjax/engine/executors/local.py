@@ -29,6 +29,8 @@ _CALL_SECONDS = 0.25
 _SMALL_BYTES = 2**14
 # With less data than this over all restarts, a fit takes a hundredth of the time of compiling it.
 _TINY_BYTES = 2**19
+# Up to this many slots, a block has just the size that its restarts need.
+_EXACT_SLOTS = 4
 
 
 class Placement:
@@ -98,7 +100,9 @@ class Executor:
         size = sum(leaf.size for leaf in jax.tree.leaves(shapes))
         most = 128 if self.small else 16 if size <= 150 else 8 if size <= 1000 else 4
         # One device gets at least two blocks, which then run on two cores.
-        return min(most, -(-restarts // (2 if self.copies == 1 else 1)))
+        slots = min(most, -(-restarts // (2 if self.copies == 1 else 1)))
+        # Each size costs a compilation, so nearby numbers of restarts share a power of two.
+        return 2 ** (slots.bit_length() - 1) if slots > _EXACT_SLOTS else slots
 
     def fewer_slots(self, slots: int, most: int) -> int:
         """The slots of a block for when few restarts run: at ``most``, if idle ones cost time."""
