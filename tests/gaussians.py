@@ -12,7 +12,7 @@ def clusters(n, d, seed=0):
     return rng.normal(size=(n, d)) @ mixing + 3 * (np.arange(n) % 2)[:, None]
 
 
-def with_gaps(x, share, seed=0):
+def with_missing(x, share, seed=0):
     """A copy of ``x`` in which about ``share`` of the cells are missing."""
     return np.where(np.random.default_rng(seed).random(x.shape) < share, np.nan, x)
 

@@ -19,8 +19,8 @@ from emjax.core.protocols import Permutable, Sampleable
 from emjax.core.status import MEANING, Status
 from emjax.core.types import Array, DataLike, Key, KeyLike, Params, PyTree
 from emjax.engine import loop
-from emjax.engine.finalize import judge
-from emjax.engine.options import read_job
+from emjax.engine.finalize import assess
+from emjax.engine.options import read_options
 from emjax.engine.stopping import Rule
 
 # Resampling fewer sequences than this gives too few distinct replicates, so they are simulated.
@@ -77,7 +77,7 @@ def bootstrap(
     key = read_key(key)
     bound, problem = make_problem_for_same_columns(model, data, fixed)
     params = read_params(problem.model, params, problem.data)
-    job = read_job(bound, problem, init=params)
+    options = read_options(bound, problem, init=params)
     params = parameters.impose(params, problem.fixed, bound.constraints)
     params = parameters.padding_to_zero(params, bound.constraints)
     replicate = _replicator(bound, params, data, problem.data)
@@ -91,7 +91,7 @@ def bootstrap(
     for indices in np.arange(n_batches * batch_size).reshape(n_batches, batch_size):
         replicates = [replicate(np.random.default_rng([*seed, i])) for i in indices]
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *replicates)
-        batches.append(_refit(problem, job.method, job.rule, key, params, stacked))
+        batches.append(_refit(problem, options.method, options.rule, key, params, stacked))
     refits, status = jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *batches)
 
     # Fixed values already tell the components apart.
@@ -175,7 +175,7 @@ def _refit(
         replicate = problem.replace(data=data)
         starts = jax.tree.map(lambda leaf: leaf[None], params)
         runs, _ = loop.run_to_end(replicate, method, rule, key, starts, span=1)
-        final = judge(replicate, runs, reorder=False)
+        final = assess(replicate, runs, reorder=False)
         return jax.tree.map(lambda leaf: leaf[0], (final.params, final.status))
 
     return jax.vmap(refit_one)(replicates)

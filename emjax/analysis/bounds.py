@@ -15,9 +15,8 @@ from emjax.core.data.containers import Data
 from emjax.core.data.table import read_array
 from emjax.core.model import Model, read_params
 from emjax.core.problem import Problem, make_problem_at
-from emjax.core.protocols import HasLogJoints, has_temperature
+from emjax.core.protocols import HasLogJoints, has_log_joints, has_temperature
 from emjax.core.types import Array, DataLike, Params, Scalar
-from emjax.methods.common.needs import has_log_joints
 
 # How far a row of a user's posterior may sum from 1. It allows for rounding in float32.
 _SUM_TOLERANCE = 1e-4

@@ -145,9 +145,6 @@ class LocalObjective:
         return largest_deviation(self.value, values)
 
 
-Surface = LocalObjective
-
-
 def _objective(problem: Problem, params: Params, context: None) -> Scalar:
     return problem.objective(params)
 

@@ -94,9 +94,11 @@ class Family(Module):
         @cached_property
         def monotone(self) -> bool: ...
         @cached_property
-        def location(self) -> str | Any: ...  # None by default.
+        def location(self) -> str | None: ...
         @cached_property
         def exchangeable(self) -> bool: ...
+        @cached_property
+        def has_own_checks(self) -> bool: ...
 
     else:
         constraints = {}
@@ -105,16 +107,12 @@ class Family(Module):
         monotone = True
         location = None
         exchangeable = True
+        has_own_checks = False
 
     @property
     def partial_m_step(self) -> tuple[str, ...]:
         """The parameters that `maximize` only improves. Set this flag if the default is wrong."""
         return () if overrides(self, Family, "maximize") else ("*",)
-
-    @property
-    def has_own_checks(self) -> bool:
-        """Whether to skip the default checks. False unless the kernel is one of emjax's own."""
-        return overrides(self, Family, "kernel") and self.kernel.__module__.startswith("emjax.")
 
     # The hooks that every family writes, for one component. `log_prior` and `draw` are optional.
 

@@ -31,7 +31,7 @@ class Problem(Module):
     on_shortcut = False
 
     @property
-    def q_is_at_hand(self) -> bool:
+    def has_traceable_q(self) -> bool:
         """Whether `q` is defined and runs as one traceable function, so that it has a gradient."""
         return has_q(self.model)
 

@@ -6,7 +6,7 @@ A model offers one of these simply by having its methods. Code that needs one as
 
 import inspect
 from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypeGuard, runtime_checkable
 
 from emjax.core.model import Model
 from emjax.core.types import Array, DataLike, Key, KeyLike, Params, Stats
@@ -72,6 +72,15 @@ def supported(hook: Callable[..., object], options: dict[str, Any]) -> dict[str,
 def overrides(instance: object, base: type, hook: str) -> bool:
     """Whether the class of ``instance`` replaces the default that ``base`` has for ``hook``."""
     return getattr(type(instance), hook) is not getattr(base, hook)
+
+
+def has_log_joints(model: Model) -> TypeGuard[HasLogJoints]:
+    """Whether this instance of a model offers `HasLogJoints`.
+
+    ``isinstance`` with a Protocol is satisfied by the class alone. But a class may have the hook as
+    a property that only some instances answer, as `Latent` does for a discrete latent variable.
+    """
+    return isinstance(model, HasLogJoints) and getattr(model, "log_joints", None) is not None
 
 
 def has_q(model: Model) -> bool:

@@ -102,7 +102,7 @@ class Checkpoint:
         return codec.digest([_STATE_VERSION, self._method, arrays])
 
     def _read(self) -> dict[str, Any] | None:
-        archive.remove_drafts(self._path)
+        archive.remove_temporary_files(self._path)
         if not os.path.exists(self._path):
             return None
         saved = archive.read(self._path, "checkpoint")

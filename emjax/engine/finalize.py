@@ -33,7 +33,7 @@ class Assessment(NamedTuple):
     n_observations: Scalar
 
 
-def judge(problem: Problem, runs: Run, *, reorder: bool) -> Assessment:
+def assess(problem: Problem, runs: Run, *, reorder: bool) -> Assessment:
     """Look for collapse in a batch of restarts, and put their components in order."""
     model, data = problem.model, problem.data
 

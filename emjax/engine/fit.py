@@ -18,7 +18,7 @@ from emjax.core.types import DataLike, KeyLike, Params
 from emjax.engine.checkpoint import Checkpoint
 from emjax.engine.executors.placement import place
 from emjax.engine.finalize import warn_of_failures
-from emjax.engine.options import read_job
+from emjax.engine.options import read_options
 from emjax.engine.progress import Progress
 from emjax.engine.scheduler import Scheduler, new_state
 from emjax.engine.searches.base import Search
@@ -96,7 +96,7 @@ def fit(
     check_model(model)
     search.validate(model)
     placement = place(model, data, fixed, mesh, restarts)
-    options = read_job(
+    options = read_options(
         placement.model,
         placement.problem,
         key=key,

@@ -58,7 +58,7 @@ class Options(Module):
         return not (self.starts.common or self.starts.separate or self.problem.fixed)
 
 
-def read_job(
+def read_options(
     model: Model,
     problem: Problem,
     *,

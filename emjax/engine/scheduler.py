@@ -15,7 +15,7 @@ from emjax.core.types import Params, PyTree
 from emjax.engine import batches, loop, memory, threads
 from emjax.engine.compilation import Effort, Program, program
 from emjax.engine.executors.local import MOST_STEPS, Executor
-from emjax.engine.finalize import Assessment, assemble, judge
+from emjax.engine.finalize import Assessment, assemble, assess
 from emjax.engine.loop import RUNNING
 from emjax.engine.options import Options
 from emjax.engine.starts import draw
@@ -199,7 +199,7 @@ class Scheduler:
 
     def _assess(self, slots: np.ndarray) -> Call:
         arguments, reorder = (self.options.problem, self._state.runs(slots)), self.options.reorder
-        return functools.partial(program, judge, effort=self._effort, reorder=reorder), arguments
+        return functools.partial(program, assess, effort=self._effort, reorder=reorder), arguments
 
     def _map(self, call: Callable[[np.ndarray], Call], index: np.ndarray) -> PyTree:
         """Run a program over the restarts ``index``, a group at a time, on the default device.

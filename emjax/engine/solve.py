@@ -12,8 +12,8 @@ from emjax.core.problem import Problem, make_problem, make_problem_at
 from emjax.core.result import Result
 from emjax.core.types import DataLike, KeyLike, Params, PyTree, Scalar
 from emjax.engine import loop
-from emjax.engine.finalize import assemble, judge
-from emjax.engine.options import Options, read_job
+from emjax.engine.finalize import assemble, assess
+from emjax.engine.options import Options, read_options
 from emjax.engine.starts import draw
 
 # A method that reports no likelihood may maximise something else. Its point is taken for the
@@ -71,7 +71,7 @@ def solve(
         >>> fits.params["rate"][..., 0].round().tolist()
         [[1.0, 31.0], [2.0, 42.0]]
     """
-    options = read_job(
+    options = read_options(
         *make_problem(model, data, fixed),
         key=key,
         restarts=restarts,
@@ -102,7 +102,9 @@ def _iterate(options: Options) -> Result:
         runs = runs._replace(log_likelihood=loop.log_likelihoods(problem, runs.params))
     reached = jnp.arange(options.max_iter + 1) <= runs.n_iter[:, None]
     history = jnp.where(reached, history, runs.objective[:, None])
-    return assemble(options, runs, judge(problem, runs, reorder=options.reorder), history, attempts)
+    return assemble(
+        options, runs, assess(problem, runs, reorder=options.reorder), history, attempts
+    )
 
 
 def _differentiable(problem: Problem, result: Result) -> Result:

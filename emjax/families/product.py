@@ -98,6 +98,7 @@ class Product(Family):
         *Australian and New Zealand Journal of Statistics* 41.
     """
 
+    has_own_checks = True
     host_only = ("selections",)
 
     def __init__(self, /, **parts: tuple[Family, ColumnsLike]) -> None:

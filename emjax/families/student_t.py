@@ -68,6 +68,7 @@ class StudentT(Family):
         t-distribution", *Communications in Statistics: Simulation and Computation* 23.
     """
 
+    has_own_checks = True
     constraints = {"scale": positive_definite, "df": positive}
     partial_m_step = ("mean", "scale", "df")
     location = "mean"

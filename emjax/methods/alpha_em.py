@@ -68,7 +68,7 @@ class AlphaEM(Accelerator):
                 "not additive. Use em.SQUAREM(), or pass the data whole."
             )
 
-    def blank(self, problem: Problem, params: Params) -> AlphaEMState:
+    def init_memory(self, problem: Problem, params: Params) -> AlphaEMState:
         return AlphaEMState(problem.blank_statistics(params), jnp.array(False))
 
     def forget(self, memory: AlphaEMState) -> AlphaEMState:

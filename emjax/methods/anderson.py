@@ -86,7 +86,7 @@ class Anderson(Accelerator):
     def __init__(self, order: int = 5) -> None:
         self.order = whole_number("order", order)
 
-    def blank(self, problem: Problem, params: Params) -> AndersonState:
+    def init_memory(self, problem: Problem, params: Params) -> AndersonState:
         point = flatten(params)
         order = min(self.order, (len(point) + 1) // 2)
         no_changes = jnp.zeros((order, len(point)), point.dtype)

@@ -32,7 +32,7 @@ def default_method(problem: Problem) -> Method:
     unsafe_to_extrapolate = not model.constraints and has_closed_form(model)
     if model.sampled or unsafe_to_extrapolate:
         return EM()
-    has_gradient = model.monotone and problem.q_is_at_hand
+    has_gradient = model.monotone and problem.has_traceable_q
     if has_gradient and model.variances_may_vanish:
         return SquareRootBFGS()
     enough = max(_LARGE, _LARGE_PER_PARAMETER * _size(parameter_shapes(model, problem.data)))

@@ -81,7 +81,7 @@ class GEM(Method):
 
         def measure_remaining_gain() -> Scalar:
             _, found = maximise(q, problem.reparameterise(params))
-            return found.headroom
+            return found.remaining_gain
 
         new, gain, scale = _optax_m_step(self.optimizer, steps, problem, q, state)
         rounding = problem.rounding(params, objective)

@@ -75,7 +75,7 @@ def _bfgs_step(problem: Problem, params: Params) -> tuple[Params, Report]:
     new, found = maximise(problem.objective, problem.reparameterise(params))
     log_likelihood = found.start - problem.log_prior(params)
     report = Report(params, log_likelihood, found.start, n_evaluations=found.n_evaluations)
-    return new, _fail_if_blocked(problem, report, found.grazed & (found.gain < _BLOCKED_GAIN))
+    return new, _fail_if_blocked(problem, report, found.saw_nan & (found.gain < _BLOCKED_GAIN))
 
 
 def _optax_step(
@@ -95,7 +95,7 @@ def _optax_step(
 
     def measure_remaining_gain() -> Scalar:
         _, found = maximise(problem.objective, problem.reparameterise(params))
-        return jnp.where(found.grazed & problem.on_shortcut, jnp.nan, found.headroom)
+        return jnp.where(found.saw_nan & problem.on_shortcut, jnp.nan, found.remaining_gain)
 
     gain = ascent.value - state.ascent.value
     rounding = problem.rounding(params, ascent.value)

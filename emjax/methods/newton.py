@@ -67,7 +67,7 @@ class Newton(Accelerator):
                 f"model has {size:,}. Use em.QuasiNewton()."
             )
 
-    def blank(self, problem: Problem, params: Params) -> NewtonState:
+    def init_memory(self, problem: Problem, params: Params) -> NewtonState:
         return NewtonState(jnp.ones((), numerics.float_dtype()), jnp.array(False))
 
     def forget(self, memory: NewtonState) -> NewtonState:

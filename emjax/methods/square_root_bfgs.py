@@ -132,7 +132,7 @@ class SquareRootBFGS(Accelerator):
     def validate(self, problem: Problem) -> None:
         require_q(self, problem)
 
-    def blank(self, problem: Problem, params: Params) -> SquareRootBFGSState:
+    def init_memory(self, problem: Problem, params: Params) -> SquareRootBFGSState:
         size = square_root_coordinates(problem, params).size
         zeros, zero = jnp.zeros(size), jnp.int32(0)
         warm_up = WarmUpState(zero, jnp.zeros(()), zeros, zeros)

@@ -69,7 +69,7 @@ class SQUAREM(Accelerator):
 
     patience = 9  # Three cycles.
 
-    def blank(self, problem: Problem, params: Params) -> SQUAREMState:
+    def init_memory(self, problem: Problem, params: Params) -> SQUAREMState:
         point = flatten(params)
         return SQUAREMState(
             phase=jnp.int32(_FIRST),

@@ -17,6 +17,7 @@ from emjax.core.types import Array, DataLike, HostArray, Params
 from emjax.families.gaussian.family import Gaussian
 from emjax.families.regression.linear import LinearRegression
 from emjax.families.student_t import StudentT
+from emjax.models.hmm.mixture import SequenceMixture
 from emjax.models.kmeans import KMeans
 from emjax.models.mixture import Mixture
 from emjax.plot import canvas
@@ -63,7 +64,7 @@ def mixture(
         ('column 0', 'column 1')
     """
     model, params = canvas.model_and_params(result, params)
-    if not isinstance(model, Mixture | KMeans):
+    if not isinstance(model, Mixture | KMeans) or isinstance(model, SequenceMixture):
         raise canvas.wrong_model("mixture", "a Mixture of rows or KMeans", model)
     params = jax.device_get(read_arguments(model, params, data)[1])
     # KMeans reads its data with a Mixture that it holds.

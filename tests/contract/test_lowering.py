@@ -10,8 +10,8 @@ import emjax as em
 from emjax.core.problem import make_problem
 from emjax.engine import loop
 from emjax.engine.executors.local import Placement, on_fast_path
-from emjax.engine.finalize import judge
-from emjax.engine.options import read_job
+from emjax.engine.finalize import assess
+from emjax.engine.options import read_options
 from emjax.engine.scheduler import new_state
 from emjax.engine.starts import draw
 from tests.contract.test_models import CASES
@@ -31,7 +31,7 @@ BUILT_IN = [
 def test_a_float32_fit_lowers_for_cuda_and_tpu(case, monkeypatch):
     with jax.enable_x64(True):
         data = case.load()
-    options = read_job(*make_problem(case.model, data, case.fixed), restarts=2, method=em.EM())
+    options = read_options(*make_problem(case.model, data, case.fixed), restarts=2, method=em.EM())
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
     def fit(problem, fast):
@@ -40,7 +40,7 @@ def test_a_float32_fit_lowers_for_cuda_and_tpu(case, monkeypatch):
         runs = jax.vmap(lambda start: loop.new_run(problem, *constants, start))(starts)
         for variant in [problem] if fast is None else [fast, problem]:
             runs, _ = loop.advance(variant, *constants, runs, 3, span=4)
-        return jax.tree.leaves(judge(problem, runs, reorder=True))
+        return jax.tree.leaves(assess(problem, runs, reorder=True))
 
     fast = on_fast_path(options.problem)
     arguments = options.problem, None if fast is options.problem else fast
@@ -53,7 +53,7 @@ def test_a_float32_fit_lowers_for_cuda_and_tpu(case, monkeypatch):
 
 @pytest.mark.parametrize("model", [em.StateSpace(2), em.FactorAnalysis(2)], ids=repr)
 def test_starts_give_lapack_no_batch_which_could_deadlock(model):
-    options = read_job(*make_problem(model, em.datasets.load("attitude")))
+    options = read_options(*make_problem(model, em.datasets.load("attitude")))
     index = np.arange(23, dtype=np.int32)
     text = jax.jit(draw).lower(options.problem, options.starts, options.key, index, index).as_text()
     calls = re.findall(r"custom_call @lapack.*", text)
@@ -65,7 +65,7 @@ def test_working_memory_does_not_grow_with_the_rows():
     def working_memory(n):
         x = np.random.default_rng(0).normal(size=(n, 2))
         placement = Placement(*make_problem(em.Mixture(em.Gaussian(), 4), x))
-        options = read_job(placement.model, placement.problem, restarts=8, method=em.EM())
+        options = read_options(placement.model, placement.problem, restarts=8, method=em.EM())
         block = new_state(options).block(np.arange(4), 4)
         return placement.executor(options).step_program(block).working_memory
 

@@ -12,7 +12,7 @@ import pytest
 import emjax as em
 from emjax.analysis.checking.audit import Step
 from emjax.analysis.checking.check import random_starts
-from emjax.analysis.local_objective import Surface
+from emjax.analysis.local_objective import LocalObjective
 from emjax.core import parameters
 from emjax.core.io import codec
 from emjax.core.numerics import moments
@@ -91,8 +91,8 @@ def statistics_add_over_chunks(trial):
     whole = Step.take(problem, params)
     total = moments.scale(moments.add(a.stats, b.stats), 1 / copies)
     # Q must read no rows, so it is given the wrong ones.
-    found = Surface.of_q(parts[0], whole.new, jax.device_put(total))
-    expected = Surface.of_q(problem, whole.new, whole.stats)
+    found = LocalObjective.of_q(parts[0], whole.new, jax.device_put(total))
+    expected = LocalObjective.of_q(problem, whole.new, whole.stats)
     np.testing.assert_allclose(found.value, expected.value, rtol=1e-9, atol=1e-12)
     np.testing.assert_allclose(found.at(params).gradient, expected.at(params).gradient, 1e-6, 1e-7)
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import emjax as em
-from tests.gaussians import clusters, some_params, with_gaps
+from tests.gaussians import clusters, some_params, with_missing
 from tests.reference import assert_matches
 
 RETURNS = 100 * np.diff(np.log(em.datasets.load("eustock")), axis=0)
@@ -57,7 +57,7 @@ def test_draws_have_the_right_distances(x64):
 @pytest.mark.slow
 def test_rises_to_a_stationary_point_with_missing_cells_and_fixed_entries(x64, prior):
     noise = np.random.default_rng(0).chisquare(3, (60, 1)) / 3
-    x = with_gaps(clusters(120, 2)[::2] / np.sqrt(noise), 0.2)
+    x = with_missing(clusters(120, 2)[::2] / np.sqrt(noise), 0.2)
     model = em.Mixture(em.StudentT(prior), 1).bind(x)
     rows, fixed = model.prepare(x), {"mean": np.array([[0.4, np.nan]])}
     params = {"weights": np.ones(1), "mean": np.full((1, 2), 0.4), "df": np.full(1, 50.0)}

@@ -35,7 +35,7 @@ class Sequences(NamedTuple):
     lengths: Any
     form: Form
 
-    def lanes(self, values: HostArray) -> PackedSequences:
+    def pack(self, values: HostArray) -> PackedSequences:
         """Pack the table's encoded ``values (n, d)`` into the prepared data, on the device."""
         return to_device(pack(self.rows.holding(values), self.lengths))
 

@@ -48,7 +48,7 @@ def write(path: str | os.PathLike[str], kind: str, value: object) -> None:
             os.remove(temporary)
 
 
-def remove_drafts(path: str | os.PathLike[str]) -> None:
+def remove_temporary_files(path: str | os.PathLike[str]) -> None:
     """Remove the temporary files that writers of ``path`` left behind when they were killed."""
     folder, name = os.path.split(os.path.realpath(path))
     pattern = os.path.join(glob.escape(folder), f".{glob.escape(name)}.{'?' * 8}.part")

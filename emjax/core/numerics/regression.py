@@ -236,12 +236,6 @@ def inverse_root(gram: Array, free: HostArray | bool = True) -> Array:
     return whitener * solved[..., None, :]
 
 
-def damped_solve(gram: Array, right: Array) -> Array:
-    """Return ``gram⁻¹ right``, with the safeguards of `inverse_root`."""
-    root = inverse_root(gram)
-    return matmul(root.mT, matmul(root, right))
-
-
 @jax.custom_jvp
 def _normal_log_density(count: Array, squares: Array, cov: Array) -> Array:
     """Return Σ w log N(r | 0, cov), given Σ w and Σ w r rᵀ."""

@@ -59,10 +59,10 @@ def maximise(
         return bfgs.tell(coordinates, state, value.astype(state.value.dtype), gradient)
 
     state = jax.lax.while_loop(lambda state: ~state.done, iterate, bfgs.begin(coordinates, steps))
-    return settle(coordinates, state), state
+    return best_params(coordinates, state), state
 
 
-def settle(coordinates: Reparameterisation, state: BFGSState) -> Params:
+def best_params(coordinates: Reparameterisation, state: BFGSState) -> Params:
     """Return the best parameters that BFGS found, or NaN if it was blocked."""
     best = numerics.select(state.gain > 0, coordinates.params(state.vector), coordinates.origin)
     return jax.tree.map(lambda leaf: jnp.where(state.blocked, jnp.nan, leaf), best)

@@ -66,7 +66,7 @@ class BFGSState(NamedTuple):
         length: the factor by which the next step is multiplied.
         n_tiny_failures: how many steps were rejected whose predicted gain was below rounding.
         hit_non_finite: whether the last rejected point gave NaN or infinity.
-        grazed: whether the objective was NaN at any point that was evaluated.
+        saw_nan: whether the objective was NaN at any point that was evaluated.
     """
 
     trial: Array
@@ -84,7 +84,7 @@ class BFGSState(NamedTuple):
     length: Scalar
     n_tiny_failures: Array
     hit_non_finite: Array
-    grazed: Array
+    saw_nan: Array
 
     @property
     def blocked(self) -> Array:
@@ -92,7 +92,7 @@ class BFGSState(NamedTuple):
         return self.hit_non_finite & ~(self.gain > _rounding(self.value))
 
     @property
-    def headroom(self) -> Scalar:
+    def remaining_gain(self) -> Scalar:
         """How much gain is known to remain at the start: ``gain``, or infinity if blocked."""
         return jnp.where(self.blocked, jnp.inf, self.gain)
 
@@ -118,7 +118,7 @@ def begin(coordinates: Reparameterisation, steps: int) -> BFGSState:
         length=zero + 1,
         n_tiny_failures=jnp.int32(0),
         hit_non_finite=jnp.array(False),
-        grazed=jnp.array(False),
+        saw_nan=jnp.array(False),
     )
 
 
@@ -167,7 +167,7 @@ def tell(
         iteration=jnp.where(failed, 0, state.iteration + 1),
         start=jnp.where(state.n_evaluations == 0, value, state.start),
         hit_non_finite=jnp.where(first, failed & (value != -jnp.inf), state.hit_non_finite),
-        grazed=state.grazed | jnp.isnan(value),
+        saw_nan=state.saw_nan | jnp.isnan(value),
     )
 
 

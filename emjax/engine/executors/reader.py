@@ -71,17 +71,17 @@ class Reader:
     def _pieces(self) -> Iterator[PyTree]:
         """The prepared rows on the host, cut anew into pieces of ``size`` and one remainder."""
         model, like = self.model, self.summary.like
-        waiting, held, seen = [], 0, 0
+        waiting, n_waiting, seen = [], 0, 0
         for piece in self._each(lambda batch: pieces.conform(model, self._prepare(batch), like)):
             n, start = batches.length(piece), 0
             seen += n
             while start < n:
-                stop = min(start + self.size - held, n)
+                stop = min(start + self.size - n_waiting, n)
                 waiting.append(batches.gather(piece, slice(start, stop)))
-                held, start = held + stop - start, stop
-                if held == self.size:
+                n_waiting, start = n_waiting + stop - start, stop
+                if n_waiting == self.size:
                     yield batches.join(waiting)
-                    waiting, held = [], 0
+                    waiting, n_waiting = [], 0
         if seen != self.summary.n_rows:
             raise DataError(
                 f"The stream gave {self.summary.n_rows} rows in one pass and {seen} in another. "

@@ -41,8 +41,8 @@ class StreamSample(SubsampleProblem):
     """The sample that stands in for a stream when starts are drawn and methods validated."""
 
     @property
-    def q_is_at_hand(self) -> bool:
-        return self.model.additive and super().q_is_at_hand
+    def has_traceable_q(self) -> bool:
+        return self.model.additive and super().has_traceable_q
 
     @property
     def keeps_statistics(self) -> bool:

@@ -243,7 +243,7 @@ def _update_bfgs(
 
 @_for_each_restart
 def _end_bfgs(problem: Problem, origin: Params, state: bfgs.BFGSState) -> Params:
-    return ascent.settle(problem.reparameterise(origin), state)
+    return ascent.best_params(problem.reparameterise(origin), state)
 
 
 _replay = jax.jit(replay.step)

@@ -57,6 +57,7 @@ class ExponentialFamily(Columnwise):
             class. Its fast path is then a copy with the attribute set to True.
     """
 
+    has_own_checks = True
     additive = True
     by_features = True
     conjugate: ClassVar[type]
@@ -73,6 +74,7 @@ class ExponentialFamily(Columnwise):
     @property
     def prior_on(self) -> str:
         """The name of the parameter that ``prior`` is a distribution of."""
+        assert self.location is not None
         return self.location
 
     @property

@@ -52,12 +52,3 @@ def is_spurious(
     # Only a larger component can contain another. This also excludes the pairs with i = j.
     inside = near & (counts[:, None] < counts)
     return few_rows & jnp.any(thin & inside, axis=1)
-
-
-def accidents(counts: Array, variance: Array, separation: Array, n_free: int) -> Array:
-    """Apply `is_spurious` to components that have one ``variance (k,)`` each.
-
-    ``separation (k, k)`` holds the squared distances between their centres, in the data's units.
-    """
-    thinness = variance / variance[:, None]
-    return is_spurious(counts, thinness, separation / variance, n_free, rows_needed=n_free + 1)

@@ -68,7 +68,7 @@ class Layout(Module):
         """Return the fewest rows that give a component a covariance that is not singular."""
         return 2
 
-    def finest(self, variances: Array) -> Array:
+    def variance_floors(self, variances: Array) -> Array:
         """Convert per-column variance floors ``(..., d)`` to this covariance type.
 
         Spherical takes their minimum.
@@ -256,7 +256,7 @@ class Spherical(Diagonal):
     def from_matrix(self, matrix: Array) -> Array:
         return matrix.mean(axis=-1)
 
-    def finest(self, variances: Array) -> Array:
+    def variance_floors(self, variances: Array) -> Array:
         # Adding zeros broadcasts the minimum, and leaves a NumPy array on the host.
         return 0 * variances + variances.min(axis=-1, keepdims=True)
 

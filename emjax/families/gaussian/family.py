@@ -62,6 +62,7 @@ class Gaussian(Family):
         approach", *Advances in Neural Information Processing Systems* 6.
     """
 
+    has_own_checks = True
     additive = True
     location = "mean"
 

@@ -71,7 +71,7 @@ class Wishart(NamedTuple):
         """Return ``df`` with axes added so that it broadcasts against ``scale``."""
         return self.df.reshape(self.df.shape + (1,) * (self.scale.ndim - self.df.ndim))
 
-    def typical(self) -> Params:
+    def point_estimate(self) -> Params:
         """Return E μ as ``mean``, and the inverse of E Σ⁻¹ as ``cov``."""
         return {"mean": self.mean, "cov": self.scale / self.broadcastable_df()}
 
@@ -97,11 +97,11 @@ class Wishart(NamedTuple):
         of_mean = d * (jnp.log(self.shrinkage) - LOG_2PI) - log_det - self.shrinkage * distance
         return of_cov.sum() + of_mean.sum() / 2
 
-    def shortfall(self, layout: Layout) -> Array:
-        """Return E log N(x | μ, Σ) minus log N(x) at the `typical` parameters, ``(k,)``.
+    def expected_log_density_offset(self, layout: Layout) -> Array:
+        """Return E log N(x | μ, Σ) minus log N(x) at the `point_estimate` parameters, ``(k,)``.
 
         The difference is the same for every x. A variational E-step is therefore the ordinary
-        one at the `typical` parameters, with this added to each component's log densities.
+        one at the `point_estimate` parameters, with this added to each component's log densities.
         """
         d = self.mean.shape[1]
         shapes = _gamma_arguments(self.df, d if layout.dense else 1)
@@ -122,7 +122,7 @@ class Wishart(NamedTuple):
         of_cov += (other_df * (log_det - other_log_det - p) + df * trace) / 2
 
         ratio = other.shrinkage / self.shrinkage
-        distance, _ = _squared_distance(layout, self.typical(), other.mean)
+        distance, _ = _squared_distance(layout, self.point_estimate(), other.mean)
         of_mean = d * (ratio - 1 - jnp.log(ratio)) + other.shrinkage * distance
         # The distribution exists only for df > p - 1. An accelerated method can extrapolate to a
         # smaller df, and NaN makes it reject that point.

@@ -60,7 +60,7 @@ class Whitening(Module):
         centre, variance = columns.mean, columns.variance
 
         # A spherical covariance has one variance, which is zero only if all columns are constant.
-        needs_jitter = -layout.finest(-variance) == 0
+        needs_jitter = -layout.variance_floors(-variance) == 0
         column_jitter = xp.where(needs_jitter, (_JITTER * xp.maximum(xp.abs(centre), 1)) ** 2, 0)
         jitter = layout.from_diagonal(column_jitter)
         substitute = xp.where(needs_jitter, column_jitter, variance.max())
@@ -91,7 +91,9 @@ class Whitening(Module):
         # that the data as a whole never does, as it would with a rare indicator column.
         cap = residual_variance / (4 * len(centre))
         quantisation_variance = xp.minimum(columns.step**2 / 12, cap)
-        quantisation_variance = layout.finest(xp.where(needs_jitter, 0, quantisation_variance))
+        quantisation_variance = layout.variance_floors(
+            xp.where(needs_jitter, 0, quantisation_variance)
+        )
         return cls(centre, variance, factor, whitener, jitter, quantisation_variance, has_missing)
 
 

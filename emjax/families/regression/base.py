@@ -125,7 +125,7 @@ class Regression(Family):
         """The point that covariates are measured from. It affects nothing but rounding."""
         return jnp.zeros(1) if self.design is None else lax.stop_gradient(self.design.centre)
 
-    def level(self, params: Params) -> Array:
+    def predictor_at_centre(self, params: Params) -> Array:
         """Return the linear predictor at `centre`."""
         return params["intercept"] + (params["coef"] * self.centre).sum(axis=-1)
 
@@ -136,24 +136,25 @@ class Regression(Family):
         """
         assert covariates is not None
         from_centre = numerics.matmul(params["coef"], (covariates - self.centre).T)
-        level = self.level(params)
+        level = self.predictor_at_centre(params)
         return from_centre + (level[..., None] if covariates.ndim == 2 else level)
 
     def predictor_rounding(self, params: Params) -> tuple[Array, Array]:
         """Estimate the two rounding errors of each component's linear predictor, both ``(k,)``.
 
-        The first is the error of `level`, which is the same in all rows. The second is the error
+        The first is the error of `predictor_at_centre`, which is the same in all rows. The second
+        is the error
         of adding a typical row's own terms, which differs from row to row.
         """
         size = jnp.abs(params["coef"])
         spread = 0 if self.design is None else jnp.sqrt(linalg.diagonal(self.design.cov))
         shared = jnp.abs(params["intercept"]) + (size * jnp.abs(self.centre)).sum(axis=1)
-        own = jnp.abs(self.level(params)) + (size * spread).sum(axis=1)
+        own = jnp.abs(self.predictor_at_centre(params)) + (size * spread).sum(axis=1)
         return numerics.epsilon() * shared, numerics.epsilon() * own
 
     # Starts.
 
-    def seeds(self, key: Key, rows: Rows, responsibilities: Array, size: int) -> Array:
+    def starting_weights(self, key: Key, rows: Rows, responsibilities: Array, size: int) -> Array:
         """Choose the rows that each component's starting line is fitted to, as weights ``(k, n)``.
 
         Some starts use the clusters in ``responsibilities``, and the others draw ``size`` random

@@ -55,6 +55,7 @@ class GeneralizedLinear(Regression):
     fast with this step as with a full M-step.
     """
 
+    has_own_checks = True
     partial_m_step = ("intercept", "coef")
 
     # What a subclass defines, besides `expectation`.
@@ -140,7 +141,7 @@ class GeneralizedLinear(Regression):
     def start(self, key: Key, rows: Rows, responsibilities: Array) -> Params:
         k, p = len(responsibilities), jnp.shape(rows.covariates)[1]
         # A binary or count response says little, so each coefficient needs several rows.
-        weights = self.seeds(key, rows, responsibilities, size=3 * p + 5)
+        weights = self.starting_weights(key, rows, responsibilities, size=3 * p + 5)
         total = numerics.matmul(weights, jnp.nan_to_num(rows.values[:, 0]))
         intercept = self.link(numerics.divide(total, weights.sum(axis=1)))
 
@@ -292,7 +293,7 @@ class PoissonRegression(GeneralizedLinear):
 
     def row_rounding(self, params: Params) -> Array:
         shared, own = self.predictor_rounding(params)
-        mean = self.expectation(self.level(params))
+        mean = self.expectation(self.predictor_at_centre(params))
         return own * jnp.sqrt(mean) + shared**2 * mean
 
     def draw(self, params: Params, key: Key, covariates: Array | None = None) -> Array:

@@ -16,7 +16,7 @@ from emjax.core.numerics import LOG_2PI, linalg
 from emjax.core.numerics.regression import Residuals
 from emjax.core.types import Array, Fixed, HostArray, Key, Params, Scalar
 from emjax.families.common.columnwise import REAL
-from emjax.families.common.spurious import accidents
+from emjax.families.common.spurious import is_spurious
 from emjax.families.regression.base import Regression
 from emjax.families.regression.least_squares import weighted_moments
 from emjax.priors import NormalInverseWishart
@@ -60,6 +60,7 @@ class LinearRegression(Regression):
         regression. Journal of Classification 5.
     """
 
+    has_own_checks = True
     constraints = {"scale": positive}
     additive = True
     support = REAL
@@ -139,7 +140,7 @@ class LinearRegression(Regression):
         assert rows.covariates is not None
         k, p = len(responsibilities), rows.covariates.shape[1]
         y = rows.values[:, 0]
-        weights = self.seeds(key, rows, responsibilities, p + 2)
+        weights = self.starting_weights(key, rows, responsibilities, p + 2)
         mean = numerics.divide(numerics.matmul(weights, jnp.nan_to_num(y)), weights.sum(axis=1))
         flat = {"intercept": mean, "coef": jnp.zeros((k, p)), "scale": jnp.ones(k)}
         params = self.maximize(flat, self.collect(flat, rows, weights), rows, {})
@@ -199,16 +200,18 @@ class LinearRegression(Regression):
     def collapses(self, params: Params, counts: Array, fixed: Fixed) -> dict[Flaw, Array]:
         if self.prior is not None or self.design is None:
             return {}
-        scale, coef, level = params["scale"], params["coef"], self.level(params)
+        scale, coef, level = params["scale"], params["coef"], self.predictor_at_centre(params)
         is_free = ~parameters.is_fixed(fixed, "scale", scale)
         # The mean squared distance between each pair of lines, over the data's covariates.
         differences = coef[:, None] - coef
         separation = numerics.einsum("ijp,pq,ijq->ij", differences, self.design.cov, differences)
         separation += (level[:, None] - level) ** 2
-        is_spurious = accidents(counts, scale**2, separation, coef.shape[1] + 1)
+        variance, n_free = scale**2, coef.shape[1] + 1
+        thinness, distances = variance / variance[:, None], separation / variance
+        spurious = is_spurious(counts, thinness, distances, n_free, rows_needed=n_free + 1)
         return super().collapses(params, counts, fixed) | {
             EXACT: (is_free & (scale < 2 * self._least_scale(params))).any(),
-            SPURIOUS: (is_free & is_spurious).any(),
+            SPURIOUS: (is_free & spurious).any(),
         }
 
     def row_rounding(self, params: Params) -> Array:

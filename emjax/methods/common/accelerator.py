@@ -34,11 +34,6 @@ class Evaluation(NamedTuple):
     objective: Scalar
     noise: Scalar
 
-    @property
-    def image(self) -> Array:
-        """Another name for ``em_update``."""
-        return self.em_update
-
 
 class Proposal(NamedTuple):
     """The point that an accelerator wants to evaluate next.
@@ -83,10 +78,6 @@ class AcceleratorState(NamedTuple):
     memory: PyTree
 
 
-Course = AcceleratorState
-Visit = Evaluation
-
-
 class Accelerator(Method):
     """A method that extrapolates from EM's steps. Each step costs one E-step and one M-step.
 
@@ -104,7 +95,7 @@ class Accelerator(Method):
 
     patience: ClassVar[int]
 
-    def blank(self, problem: Problem, params: Params) -> PyTree:
+    def init_memory(self, problem: Problem, params: Params) -> PyTree:
         """Return the subclass's initial memory, for a run that starts at ``params``."""
         raise NotImplementedError
 
@@ -124,7 +115,7 @@ class Accelerator(Method):
             is_safe=jnp.array(True),
             best_objective=jnp.array(-jnp.inf, point.dtype),
             n_rejected=jnp.int32(0),
-            memory=self.blank(problem, params),
+            memory=self.init_memory(problem, params),
         )
 
     def step(self, problem: Problem, state: AcceleratorState, /) -> tuple[AcceleratorState, Report]:

@@ -97,7 +97,7 @@ class LineSearch(Accelerator):
     def validate(self, problem: Problem) -> None:
         require_q(self, problem)
 
-    def blank(self, problem: Problem, params: Params) -> LineSearchState:
+    def init_memory(self, problem: Problem, params: Params) -> LineSearchState:
         point = flatten(params)
         zeros = jnp.zeros_like(point)
         zero = jnp.zeros((), point.dtype)

@@ -1,26 +1,14 @@
 """Checks that a model offers what a method needs, with one wording for the error."""
 
-from typing import TypeGuard
-
 from emjax.core.method import Method
-from emjax.core.model import Model
 from emjax.core.problem import Problem
-from emjax.core.protocols import Enumerable, HasLogJoints, has_temperature
-
-
-def has_log_joints(model: Model) -> TypeGuard[HasLogJoints]:
-    """Whether this instance of a model offers `HasLogJoints`.
-
-    ``isinstance`` with a Protocol is satisfied by the class alone. But a class may have the hook as
-    a property that only some instances answer, as `Latent` does for a discrete latent variable.
-    """
-    return isinstance(model, HasLogJoints) and getattr(model, "log_joints", None) is not None
+from emjax.core.protocols import Enumerable, has_log_joints, has_temperature
 
 
 def require_q(method: Method, problem: Problem) -> None:
     """Refuse a problem whose Q cannot be differentiated."""
     need = "q(params, stats, data), and on a stream statistics that add over rows"
-    _require(method, problem, problem.q_is_at_hand, need)
+    _require(method, problem, problem.has_traceable_q, need)
 
 
 def require_temperature(method: Method, problem: Problem) -> None:

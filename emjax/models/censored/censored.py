@@ -10,6 +10,7 @@ from emjax.core.errors import DataError, Flaw
 from emjax.core.model import read_arguments
 from emjax.core.numerics import LOG_2PI, matmul
 from emjax.core.numerics.chunks import chunk_rows, map_over_chunks
+from emjax.core.numerics.regression import Residuals
 from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, Params, Scalar
 from emjax.models.censored.base import (
     PERFECT_FIT,
@@ -18,7 +19,6 @@ from emjax.models.censored.base import (
     LimitedRegression,
 )
 from emjax.models.censored.truncated_normal import TruncatedNormal
-from emjax.models.common.residuals import Residuals
 
 SEPARATED = Flaw(
     "a coefficient runs away to infinity, because all the rows that it affects are censored on "

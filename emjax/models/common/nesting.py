@@ -22,6 +22,8 @@ class Nestable(ComponentModel, Family):
     merge_flaws map the model's own steps over that axis, or pass the call on to the inner family.
     """
 
+    has_own_checks = True
+
     @property
     def location(self) -> str | None:
         name = self.family.location

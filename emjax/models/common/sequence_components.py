@@ -58,7 +58,7 @@ class SequenceComponents(ComponentModel, SequenceModel):
 
     def _pack(self, sequences: Sequences) -> PackedSequences:
         table = self.align(sequences.table, sequences.rows.covariates)
-        return sequences.lanes(self.family.encode(table))
+        return sequences.pack(self.family.encode(table))
 
     def one_column(self, rows: Rows) -> PackedSequences:
         return pack(super().one_column(rows), np.array([len(rows.weights)]))

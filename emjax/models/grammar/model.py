@@ -171,7 +171,7 @@ class PCFG(SequenceModel):
         model = self._for_params(params)
         sentences = read_sentences(data)
         codes = model.words.encode(sentences.table)
-        arguments = read_arguments(model, params, sentences.lanes(codes))
+        arguments = read_arguments(model, params, sentences.pack(codes))
         log_binary, packed_charts = jax.device_get(_viterbi_charts(*arguments))
 
         words = np.array(model.words.decode(np.nan_to_num(codes)), object)[:, 0]
@@ -254,7 +254,7 @@ class PCFG(SequenceModel):
         if isinstance(data, PackedSequences):
             return data
         sentences = read_sentences(data)
-        return sentences.lanes(self.words.encode(sentences.table))
+        return sentences.pack(self.words.encode(sentences.table))
 
     def divisible(self, shape: tuple[int, ...]) -> bool:
         return len(shape) > 1

@@ -114,9 +114,9 @@ def _seed(z: Array, weights: Array, known: Array, uniforms: Array, recipe: Recip
         near = squared_distances(z[:, ::stride], centres)
         near = jnp.where(near > 0, near, near.max()).min(axis=1, keepdims=True)
         # Candidates with a common variance stay on their rows, as in k-means++.
-        held = jnp.where(recipe.own_variances, jnp.nan, centres)
+        kept = jnp.where(recipe.own_variances, jnp.nan, centres)
         candidates = _spheres(centres, near / len(z), recipe)
-        candidates = candidates.refitted(z, weights * (candidates.costs(z) <= lowest), held, recipe)
+        candidates = candidates.refitted(z, weights * (candidates.costs(z) <= lowest), kept, recipe)
         costs = jnp.minimum(lowest, candidates.costs(z))
         best = jnp.where(recipe.greedy, (weights * costs).sum(axis=1).argmin(), 0)
         return costs[best], Spheres(candidates.centres[best], candidates.variances[best])

@@ -291,7 +291,7 @@ class StateSpace(SequenceModel):
         if isinstance(data, PackedSequences):
             return data
         sequences = self._read(data)
-        return sequences.lanes(sequences.table.numeric())
+        return sequences.pack(sequences.table.numeric())
 
     def shortcut(self) -> Self | None:
         return self.replace(shares_gains=True) if self.regular else None
@@ -315,7 +315,7 @@ class StateSpace(SequenceModel):
     ) -> tuple[Sequences, T]:
         """Pack the sequences, apply ``function``, and unpack its arrays to one row a step."""
         sequences = self._read(data)
-        _, params, packed = read_arguments(self, params, sequences.lanes(sequences.table.numeric()))
+        _, params, packed = read_arguments(self, params, sequences.pack(sequences.table.numeric()))
         results = function(params, packed.steps.values, packed.starts)
         return sequences, jax.tree.map(sequences.unpack, results)
 

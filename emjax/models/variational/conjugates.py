@@ -252,10 +252,12 @@ class GaussianPosterior(Conjugate):
         return Wishart(**posterior).divergence(self.layout, Wishart(**other))
 
     def point(self, posterior: Params) -> Params:
-        return Wishart(**posterior).typical()
+        return Wishart(**posterior).point_estimate()
 
     def surrogate(self, posterior: Params) -> tuple[Params, Array | None]:
-        return self.point(posterior), Wishart(**posterior).shortfall(self.layout)[:, None]
+        return self.point(posterior), Wishart(**posterior).expected_log_density_offset(self.layout)[
+            :, None
+        ]
 
     def exposure(self, values: Array) -> Array:
         # Missing cells are latent here, so a row counts in full whatever it lacks.

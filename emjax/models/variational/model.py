@@ -319,6 +319,8 @@ class _ShiftedFamily(Family):
     only the E-step, so it has no M-step.
     """
 
+    has_own_checks = True
+
     family: Family
     conjugate: Conjugate
     shift: Array

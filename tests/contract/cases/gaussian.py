@@ -2,7 +2,7 @@ import numpy as np
 
 import emjax as em
 from tests.contract.case import Case
-from tests.gaussians import clusters, some_params, with_gaps
+from tests.gaussians import clusters, some_params, with_missing
 
 NORMAL = some_params("full", 2)
 LOADINGS = np.array([[1.0, 0.0], [0.8, 0.6], [-0.5, 1.0], [0.3, -1.2], [1.1, 0.4], [0.2, 0.9]])
@@ -38,6 +38,6 @@ CASES = [
     Case(
         "probabilistic-pca-gaps",
         em.FactorAnalysis(1, "spherical"),
-        data=lambda: with_gaps(clusters(60, 4), 0.2),
+        data=lambda: with_missing(clusters(60, 4), 0.2),
     ),
 ]

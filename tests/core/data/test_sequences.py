@@ -11,7 +11,7 @@ X = np.arange(12.0).reshape(6, 2)
 
 def read_and_pack(data):
     sequences = read_sequences(data, 3)
-    return sequences, sequences.lanes(sequences.table.numeric())
+    return sequences, sequences.pack(sequences.table.numeric())
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import emjax as em
-from tests.gaussians import LAYOUTS, as_matrices, clusters, some_params, with_gaps
+from tests.gaussians import LAYOUTS, as_matrices, clusters, some_params, with_missing
 from tests.reference import assert_matches
 
 
@@ -47,7 +47,7 @@ def textbook(params, covariance, x, weights):
 
 def incomplete_rows():
     """Rows with anything from no cell missing to all."""
-    x = with_gaps(clusters(150, 6), 0.25)
+    x = with_missing(clusters(150, 6), 0.25)
     x[7], x[8, 1:] = np.nan, np.nan
     return x, np.random.default_rng(0).integers(0, 4, len(x)).astype(float)
 
@@ -92,7 +92,7 @@ def test_matches_airquality(x64):
 
 def test_traced_data_may_be_complete_or_not(x64):
     complete, params = clusters(70, 2), some_params("full", 2)
-    model, tables = em.Mixture(em.Gaussian(), 2), np.stack([complete, with_gaps(complete, 0.3)])
+    model, tables = em.Mixture(em.Gaussian(), 2), np.stack([complete, with_missing(complete, 0.3)])
     function = jax.jit(jax.vmap(jax.value_and_grad(model.log_likelihood), (None, 0)))
     values, gradients = function(params, jnp.asarray(tables))
     for x, value, gradient in zip(tables, values, gradients["mean"], strict=True):

@@ -7,7 +7,7 @@ from scipy import stats
 
 import emjax as em
 from emjax.models.factor_analysis.model import TOO_MANY_FACTORS
-from tests.gaussians import with_gaps
+from tests.gaussians import with_missing
 from tests.reference import assert_matches
 
 ATTITUDE = em.datasets.load("attitude")
@@ -18,7 +18,7 @@ PARAMS = {
     "noise": RNG.uniform(0.3, 1, 7),
 }
 COV = PARAMS["loadings"] @ PARAMS["loadings"].T + np.diag(PARAMS["noise"])
-INCOMPLETE = with_gaps(RNG.multivariate_normal(PARAMS["mean"], COV, 30), 0.3)
+INCOMPLETE = with_missing(RNG.multivariate_normal(PARAMS["mean"], COV, 30), 0.3)
 INCOMPLETE[3] = np.nan
 
 
@@ -128,7 +128,7 @@ def test_more_parameters_than_a_covariance_has_entries_are_reported():
 
 def test_working_memory_is_linear_in_the_columns():
     def memory(d):
-        model, x = em.FactorAnalysis(2), with_gaps(np.ones((16, d)), 0.1)
+        model, x = em.FactorAnalysis(2), with_missing(np.ones((16, d)), 0.1)
         params = {"mean": np.zeros(d), "loadings": np.ones((d, 2)), "noise": np.ones(d)}
         step = jax.jit(lambda p, rows: model.m_step(p, model.e_step(p, rows)[0], rows))
         return step.lower(params, model.prepare(x)).compile().memory_analysis().temp_size_in_bytes
