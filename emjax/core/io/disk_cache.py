@@ -16,6 +16,7 @@ import platform
 import stat
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from typing import TypeVar, cast
 
@@ -33,6 +34,7 @@ _MOST_BYTES = 2**29
 _ENDING = ".emjax-program"
 _CHECKSUM_BYTES = 32
 _PACKAGE = pathlib.Path(__file__).parents[2]
+_IMPORTED_AT = time.time()
 
 
 class _UserCodeError(Exception):
@@ -201,8 +203,8 @@ def _own_name(code: object) -> str:
 def _installation() -> tuple[str, ...]:
     """The source of emjax, the versions of what it runs on, and the processor."""
     sources = sorted(_PACKAGE.rglob("*.py"))
-    if not sources:
-        raise OSError("emjax was installed without its source.")
+    if not sources or max(path.stat().st_mtime for path in sources) > _IMPORTED_AT:
+        raise OSError("The source on disk is absent, or is not what this process runs.")
     source = hashlib.sha256(b"\0".join(path.read_bytes() for path in sources)).hexdigest()
     return source, sys.version, jax.__version__, jaxlib.__version__, np.__version__, _processor()
 
@@ -222,7 +224,7 @@ def _settings() -> tuple[object, ...]:
     chosen = device()
     return (
         (chosen.platform, chosen.id, chosen.device_kind, chosen.client.platform_version),
-        getattr(chosen, "compute_capability", None),
+        (getattr(chosen, "compute_capability", None), jax.default_backend()),
         sorted((name, str(value)) for name, value in jax.config.values.items()),
         str(jax.sharding.get_abstract_mesh()),
         os.environ.get("XLA_FLAGS"),

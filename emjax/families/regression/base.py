@@ -143,8 +143,7 @@ class Regression(Family):
         """Estimate the two rounding errors of each component's linear predictor, both ``(k,)``.
 
         The first is the error of `predictor_at_centre`, which is the same in all rows. The second
-        is the error
-        of adding a typical row's own terms, which differs from row to row.
+        is the error of adding a typical row's own terms, which differs from row to row.
         """
         size = jnp.abs(params["coef"])
         spread = 0 if self.design is None else jnp.sqrt(linalg.diagonal(self.design.cov))
