@@ -19,7 +19,7 @@ test-slow: $(VENV)/.dev
 # The tests that rest on the parts of JAX that change between releases, for a second environment.
 JAX_TESTS := tests/core/numerics tests/core/optimize tests/core/test_module.py \
 	tests/engine/test_fit.py tests/engine/test_implicit.py tests/engine/test_meshes.py \
-	tests/engine/test_streams.py tests/contract/test_lowering.py
+	tests/engine/test_streams.py tests/engine/test_caches.py tests/contract/test_lowering.py
 
 test-jax: $(VENV)/.dev
 	$(PYTEST) $(JAX_TESTS) -m "not slow or every_jax" $(ARGS)

@@ -33,8 +33,9 @@ def execute(notebook: nbformat.NotebookNode) -> None:
         client = NotebookClient(
             notebook, manager, timeout=SECONDS_A_CELL, record_timing=False, coalesce_streams=True
         )
-        # A progress bar says nothing once it is over.
-        client.execute(cwd=FOLDER, env=os.environ | {"TQDM_DISABLE": "1"}, cleanup_kc=True)
+        # A progress bar says nothing once it is over, and a first call should be timed cold.
+        settings = {"TQDM_DISABLE": "1", "EMJAX_CACHE": "off"}
+        client.execute(cwd=FOLDER, env=os.environ | settings, cleanup_kc=True)
 
 
 def stderr_of(notebook: nbformat.NotebookNode) -> str:
