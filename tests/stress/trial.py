@@ -15,6 +15,7 @@ from tests.compilations import compilations
 from tests.stress import hardships
 from tests.stress.subjects import Subject
 
+OUR_WARNINGS = em.ConvergenceWarning | em.DataWarning | em.PrecisionWarning
 PACKAGE = pathlib.Path(em.__file__).parent
 # These do not end at a maximum of the objective, by design.
 APPROXIMATE = (em.HardEM, em.OnlineEM, em.OrderedSubsets)
@@ -82,7 +83,7 @@ def attempt(setting, hardship, random):
             return "refused", fault_of_refusal(error, compiled)
         ending = "warned" if caught else "clean"
         for warning in caught:
-            if not issubclass(warning.category, em.ConvergenceWarning | em.PrecisionWarning):
+            if not issubclass(warning.category, OUR_WARNINGS):
                 return (
                     ending,
                     f"foreign warning: {warning.filename}:{warning.lineno} {warning.message}",
