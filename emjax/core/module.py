@@ -65,7 +65,7 @@ class Module(metaclass=_FreezeAfterInit):
         """Flatten this module and make it immutable. Changes the module, and returns it."""
         # Decide here, once, which values are pytree children. JAX may later put any object in the
         # place of a leaf, and it expects the structure to stay the same when it does.
-        values, structure = jax.tree.flatten(attributes(self), is_leaf=_is_module)
+        values, structure = jax.tree.flatten(attributes(self), is_leaf=is_module)
         children = tuple(value for value in values if _is_child(value))
         static = tuple(_CHILD if _is_child(value) else value for value in values)
         try:
@@ -143,25 +143,26 @@ def for_device(tree: T) -> T:
     """Set the `host_only` attributes in ``tree`` to None, so that they cause no recompilation."""
 
     def strip(value: Any) -> Any:
-        if not _is_module(value) or not _has_host_only_values(value):
+        if not is_module(value) or not _has_host_only_values(value):
             return value
         kept = for_device(attributes(value) | dict.fromkeys(value.host_only))
         return rebuild(type(value), kept)
 
-    return jax.tree.map(strip, tree, is_leaf=_is_module)
+    return jax.tree.map(strip, tree, is_leaf=is_module)
 
 
 def _has_host_only_values(module: Module) -> bool:
     children = _flatten(module)[0]
     own = any(vars(module).get(name) is not None for name in module.host_only)
-    return own or any(_is_module(child) and _has_host_only_values(child) for child in children)
+    return own or any(is_module(child) and _has_host_only_values(child) for child in children)
 
 
 def _flatten(module: Module) -> tuple[Any, Any]:
     return vars(module)[_FLATTENED]
 
 
-def _is_module(value: object) -> bool:
+def is_module(value: object) -> bool:
+    """Whether ``value`` is a `Module`. As ``is_leaf``, this stops a walk at nested modules."""
     return isinstance(value, Module)
 
 

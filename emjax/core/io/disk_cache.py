@@ -24,7 +24,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from emjax.core.module import Module, attributes
+from emjax.core.module import Module, attributes, is_module
 
 T = TypeVar("T")
 
@@ -176,7 +176,7 @@ def _describe(value: object) -> object:
         return _own_name(value)
     if isinstance(value, Module):
         # Floats are arguments of the program, as arrays are, so their values do not matter.
-        plain = jax.tree.map(_without_value, attributes(value), is_leaf=_is_module)
+        plain = jax.tree.map(_without_value, attributes(value), is_leaf=is_module)
         return _own_name(type(value)), _describe(plain)
     if isinstance(value, tuple):  # A named tuple.
         return _own_name(type(value)), _describe(tuple(value))
@@ -185,10 +185,6 @@ def _describe(value: object) -> object:
 
 def _without_value(leaf: object) -> object:
     return np.float64(0) if isinstance(leaf, float) else leaf
-
-
-def _is_module(value: object) -> bool:
-    return isinstance(value, Module)
 
 
 def _own_name(code: object) -> str:

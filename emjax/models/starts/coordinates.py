@@ -3,7 +3,7 @@
 Points are laid out columns × rows, ``(e, n)``.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jax import lax
 
 from emjax.core import numerics
 from emjax.core.numerics import linalg
-from emjax.core.types import Array
+from emjax.core.types import Array, HostArray
 from emjax.models.starts.recipes import Recipe
 
 # Quantiles come from a sample of this size, since sorting is slow.
@@ -86,9 +86,17 @@ def even_places(count: int) -> np.ndarray:
 
 def even_sample(weights: Array) -> Array:
     """The indices of some hundred rows, each as often as its weight deserves."""
+    return rows_at(even_places(_SORTED_ROWS).astype(weights.dtype), weights, side="right")
+
+
+def rows_at(places: HostArray, weights: Array, side: Literal["left", "right"]) -> Array:
+    """The rows at ``places`` from 0 to 1, if each row takes up room in proportion to its weight.
+
+    ``side`` says which row gets a place that lies exactly on the border between two.
+    """
     cumulative = jnp.cumsum(weights)
-    places = even_places(_SORTED_ROWS).astype(weights.dtype) * cumulative[-1]
-    return jnp.minimum(jnp.searchsorted(cumulative, places, side="right"), len(weights) - 1)
+    index = jnp.searchsorted(cumulative, places * cumulative[-1], side=side)
+    return jnp.minimum(index, len(weights) - 1)
 
 
 def trimmed(z: Array, weights: Array, columns: Columns, recipe: Recipe) -> Array:

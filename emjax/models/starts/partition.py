@@ -31,9 +31,8 @@ def subsample(key: Key, rows: Rows, k: int) -> tuple[Array, Rows]:
         # However few the labelled rows are, they make up half of the sample.
         labelled = rows.labels >= 0
         chance *= jnp.where(labelled, numerics.divide(chance.sum(), (chance * labelled).sum()), 1)
-    cumulative = jnp.cumsum(chance)
     strata = (jnp.arange(size) + 1 - jax.random.uniform(key, (size,))) / size
-    index = jnp.minimum(jnp.searchsorted(cumulative, strata * cumulative[-1]), len(chance) - 1)
+    index = coordinates.rows_at(strata, chance, side="left")
     sample = jax.tree.map(lambda leaf: leaf[index], rows)
     return index, sample.replace(weights=numerics.divide(sample.weights, chance[index]))
 
