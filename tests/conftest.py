@@ -19,6 +19,8 @@ os.environ["EMJAX_CACHE"] = "off"
 import jax
 import pytest
 
+from emjax.core.runtime import device
+
 # Tracing makes many objects and records where each came from, which no test reads.
 gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -36,6 +38,13 @@ def precision(request):
     """Run the test in each precision."""
     with jax.enable_x64(request.param == "float64"):
         yield request.param
+
+
+@pytest.fixture
+def as_on_a_gpu():
+    """Run the test, on the CPU, with the algorithms that a GPU would get."""
+    with device.assuming("gpu"):
+        yield
 
 
 @pytest.fixture(autouse=True)

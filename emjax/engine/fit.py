@@ -13,6 +13,7 @@ from emjax.core.method import Method
 from emjax.core.model import Model
 from emjax.core.problem import check_model
 from emjax.core.result import Result
+from emjax.core.runtime.settings import entry_point
 from emjax.core.status import Status
 from emjax.core.types import DataLike, KeyLike, Params
 from emjax.engine.checkpoint import Checkpoint
@@ -25,6 +26,7 @@ from emjax.engine.searches.base import Search
 from emjax.engine.state import RestartState
 
 
+@entry_point
 def fit(
     model: Model,
     data: DataLike,

@@ -3,6 +3,7 @@
 import jax
 
 from emjax.core.data.columns import host_memory
+from emjax.core.runtime import device
 
 _MOST_RESTARTS = 10**7
 # Blocks on a CPU share their memory with the user's other work, and gain nothing from more.
@@ -19,7 +20,7 @@ def device_memory() -> int:
 
 def block_budget() -> int:
     """The working memory that one block of restarts should stay within."""
-    return _CPU_BLOCK_BYTES if jax.default_backend() == "cpu" else device_memory() // 2
+    return _CPU_BLOCK_BYTES if device.is_cpu() else device_memory() // 2
 
 
 def check_fits(needed: int) -> None:

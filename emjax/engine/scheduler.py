@@ -10,10 +10,10 @@ import numpy as np
 from emjax.core.model import parameter_shapes
 from emjax.core.numerics.shapes import shapes_of
 from emjax.core.result import Result
+from emjax.core.runtime.compilation import Effort, Program, program
 from emjax.core.status import Status
 from emjax.core.types import Params, PyTree
 from emjax.engine import batches, loop, memory, threads
-from emjax.engine.compilation import Effort, Program, program
 from emjax.engine.executors.local import MOST_STEPS, Executor
 from emjax.engine.finalize import Assessment, assemble, assess
 from emjax.engine.loop import RUNNING

@@ -10,6 +10,7 @@ from emjax.core.model import Model
 from emjax.core.optimize.implicit import with_derivative
 from emjax.core.problem import Problem, make_problem, make_problem_at
 from emjax.core.result import Result
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import DataLike, KeyLike, Params, PyTree, Scalar
 from emjax.engine import loop
 from emjax.engine.finalize import assemble, assess
@@ -21,6 +22,7 @@ from emjax.engine.starts import draw
 _SAME_POINT = 0.1
 
 
+@entry_point
 def solve(
     model: Model,
     data: DataLike,
@@ -137,6 +139,7 @@ def _differentiable(problem: Problem, result: Result) -> Result:
     )
 
 
+@entry_point
 def step(model: Model, params: Params, data: DataLike, *, fixed: Params = None) -> Params:
     """Take one textbook EM step: an E-step at ``params``, then an M-step.
 

@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from emjax.core.runtime import device
+
 T = TypeVar("T")
 
 _MOST_THREADS = 8
@@ -18,7 +20,7 @@ _MOST_THREADS = 8
 
 def n_threads() -> int:
     """How many blocks may run at once."""
-    if jax.default_backend() != "cpu":
+    if not device.is_cpu():
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MOST_THREADS)
@@ -27,11 +29,11 @@ def n_threads() -> int:
 def start(task: Callable[[], T], *, role: str = "work") -> "concurrent.futures.Future[T]":
     """Begin ``task`` on another thread. Tasks of one ``role`` never wait for those of another."""
     config: Any = jax.config
-    x64, device = config.jax_enable_x64, config.jax_default_device
+    x64, chosen = config.jax_enable_x64, config.jax_default_device
 
     def run() -> T:
         # The caller's settings may be local to its thread.
-        with jax.enable_x64(x64), jax.default_device(device):
+        with jax.enable_x64(x64), jax.default_device(chosen):
             return task()
 
     return _executor(role, os.getpid()).submit(run)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import emjax as em
-from emjax.core.io import disk_cache
+from emjax.core.runtime import disk_cache
 from tests.user_models import Linkage
 
 A_PROCESS = """

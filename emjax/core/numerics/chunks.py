@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from emjax.core.numerics import moments
+from emjax.core.runtime import device
 from emjax.core.types import Array, PyTree
 
 #: Data with ``weights`` and ``replace``, whose arrays all have one entry a row.
@@ -21,7 +22,7 @@ _ACCELERATOR_CHUNK = (2**22, 1024, 2**16)
 
 def chunk_rows(width: int) -> int:
     """Choose the rows in a chunk, if each row needs ``width`` numbers for each restart."""
-    numbers, fewest, most = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+    numbers, fewest, most = _CPU_CHUNK if device.is_cpu() else _ACCELERATOR_CHUNK
     return min(max(numbers // width, fewest), most)
 
 

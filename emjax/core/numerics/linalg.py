@@ -9,6 +9,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 from emjax.core import numerics
+from emjax.core.runtime import device
 from emjax.core.types import Array
 
 # Up to these sizes, plain arithmetic, which XLA fuses across the whole batch, is faster than one
@@ -86,7 +87,7 @@ def singly(function: Callable[[Array], Any], matrices: Array) -> Any:
     def of_one(matrix: Array) -> Any:
         return function(matrix)
 
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = device.is_cpu()
     mapped: Any = jax.custom_batching.sequential_vmap(of_one) if on_cpu else of_one
     for _ in matrices.shape[:-2]:
         mapped = jax.vmap(mapped)
@@ -130,7 +131,7 @@ def _by_panels(cov: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def _factors(cov: Array) -> tuple[Array, Array]:
     """Return the Cholesky factor L of symmetric matrices, and its inverse W."""
-    if cov.shape[-1] <= _PANELLED_FACTOR and jax.default_backend() == "cpu":
+    if cov.shape[-1] <= _PANELLED_FACTOR and device.is_cpu():
         return _by_panels(cov)
 
     def of_one(cov: Array) -> tuple[Array, Array]:

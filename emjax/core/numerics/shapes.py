@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax
 
 from emjax.core import numerics
-from emjax.core.io import disk_cache
-from emjax.core.memory_cache import MemoryCache
+from emjax.core.runtime import disk_cache
+from emjax.core.runtime.memory_cache import MemoryCache
 from emjax.core.types import PyTree
 
 _shapes: MemoryCache[PyTree] = MemoryCache(1024)

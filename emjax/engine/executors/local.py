@@ -12,10 +12,11 @@ import numpy as np
 from emjax.core.io.codec import hash_arrays
 from emjax.core.model import Model, parameter_shapes
 from emjax.core.problem import Problem
+from emjax.core.runtime import device
+from emjax.core.runtime.compilation import Effort, Program, program
 from emjax.core.types import Params, PyTree
 from emjax.engine import loop, threads
 from emjax.engine.batches import size_of, to_host
-from emjax.engine.compilation import Effort, Program, program
 from emjax.engine.options import Options
 from emjax.engine.state import Block, Steps
 
@@ -92,7 +93,7 @@ class Executor:
         it takes to hide the overhead of an operation. An accelerator wants all that it can get.
         """
         restarts = -(-self.options.restarts // self.copies)
-        if jax.default_backend() != "cpu":
+        if not device.is_cpu():
             return min(restarts, 1024)
         # The more parameters a restart has, the fewer restarts fill a matrix product.
         problem = self.options.problem
@@ -106,7 +107,7 @@ class Executor:
 
     def fewer_slots(self, slots: int, most: int) -> int:
         """The slots of a block for when few restarts run: at ``most``, if idle ones cost time."""
-        return slots if self.small or jax.default_backend() != "cpu" else min(slots, most)
+        return slots if self.small or not device.is_cpu() else min(slots, most)
 
     def step_program(self, block: Block) -> Program:
         """The program that takes most of the time and memory of stepping ``block``."""

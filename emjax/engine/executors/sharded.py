@@ -18,10 +18,10 @@ from emjax.core.method import Method
 from emjax.core.model import Model
 from emjax.core.numerics import moments
 from emjax.core.problem import Problem, make_problem
+from emjax.core.runtime.compilation import Program, program
 from emjax.core.types import Array, DataLike, Params, PyTree, Scalar, Stats
 from emjax.engine import batches, loop
 from emjax.engine.batches import to_host
-from emjax.engine.compilation import Program, program
 from emjax.engine.executors import pieces
 from emjax.engine.executors.local import MOST_STEPS, Executor, Placement, digest
 from emjax.engine.executors.pieces import PartProblem, PiecesSummary, SubsampleProblem

@@ -16,10 +16,10 @@ from emjax.core.module import attributes
 from emjax.core.numerics import moments
 from emjax.core.optimize import ascent, bfgs
 from emjax.core.problem import Problem
+from emjax.core.runtime.compilation import Program, program
 from emjax.core.types import Array, Params, PyTree, Scalar
 from emjax.engine import threads
 from emjax.engine.batches import to_host
-from emjax.engine.compilation import Program, program
 from emjax.engine.executors import replay
 from emjax.engine.executors.local import Executor, Placement, is_running
 from emjax.engine.executors.pieces import PartProblem

@@ -12,6 +12,7 @@ from emjax.core.data.packing import PackedSequences, SequenceModel
 from emjax.core.errors import DataError, whole_number
 from emjax.core.model import read_arguments, read_key
 from emjax.core.numerics.chunks import map_over_chunks, sum_over_chunks
+from emjax.core.runtime import device
 from emjax.core.types import Array, DataLike, Fixed, Key, KeyLike, Params, Scalar, Stats
 from emjax.families.categorical import Categorical
 from emjax.models.common import probabilities
@@ -285,7 +286,7 @@ class PCFG(SequenceModel):
         Returns:
             The number of slots in a chunk.
         """
-        budget = _CHUNK_SIZE_CPU if jax.default_backend() == "cpu" else _CHUNK_SIZE_ACCELERATOR
+        budget = _CHUNK_SIZE_CPU if device.is_cpu() else _CHUNK_SIZE_ACCELERATOR
         t = lanes.starts.shape[1]
         return max(budget // (t**3 * self.n_nonterminals**2), 1)
 

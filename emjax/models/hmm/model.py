@@ -15,6 +15,7 @@ from emjax.core.errors import COINCIDING, DataError, Flaw, whole_number
 from emjax.core.family import Family, Kernel
 from emjax.core.numerics import linalg
 from emjax.core.numerics.chunks import sum_over_chunks
+from emjax.core.runtime import device
 from emjax.core.types import Array, DataLike, Fixed, Key, Params, Scalar, Stats
 from emjax.models.common import probabilities
 from emjax.models.common.components import Temperature, merge_flaws
@@ -390,6 +391,6 @@ def _span_weights(packed: PackedSequences) -> Array:
 
 def _slots_per_chunk(width: int) -> int:
     """How many slots the E-step takes at once, if each needs ``width`` numbers for each restart."""
-    if jax.default_backend() == "cpu":
+    if device.is_cpu():
         return max(_CPU_CHUNK_NUMBERS // width, _CPU_MIN_SLOTS)
     return max(_ACCELERATOR_CHUNK_NUMBERS // width, _ACCELERATOR_MIN_SLOTS)

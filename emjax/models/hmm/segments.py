@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from emjax.core import numerics
+from emjax.core.runtime import device
 from emjax.core.types import Array
 
 # Shorter slots are never cut: their scan is too short to repay the join.
@@ -59,7 +60,7 @@ class Grid(NamedTuple):
         uncut, work = cls(b, t), b * k**3
         if t < _MIN_STEPS_TO_CUT:
             return uncut
-        if jax.default_backend() != "cpu":
+        if not device.is_cpu():
             if k > _MAX_STATES_ON_ACCELERATOR or work > _MAX_WORK_ON_ACCELERATOR:
                 return uncut
             return cls(b, t, math.ceil(t / _SEGMENT_STEPS_ON_ACCELERATOR), parallel=True)

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 from jax.experimental import serialize_executable
 
-from emjax.core.io import disk_cache
-from emjax.core.memory_cache import MemoryCache
+from emjax.core.runtime import device, disk_cache
+from emjax.core.runtime.memory_cache import MemoryCache
 from emjax.core.types import PyTree
 
 # Few programs are kept, since each takes hundreds of memory mappings and Linux allows 65,530.
@@ -56,7 +56,7 @@ class Program:
     ) -> None:
         # An optimisation level that the user has set is left alone.
         decided = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
-        self._options = () if decided or jax.default_backend() != "cpu" else effort.value
+        self._options = () if decided or not device.is_cpu() else effort.value
         self._compiled: jax.stages.Compiled | None = None
         self._compiling = threading.Lock()
         self.steps_per_call = 1
@@ -105,11 +105,11 @@ class Program:
     def _restore(
         self, inputs: PyTree, executable: bytes, outputs: PyTree, self_contained: bool, size: int
     ) -> bool:
-        device = disk_cache.device()
-        if not self_contained and device.platform == "cpu":
+        chosen = device.current()
+        if not self_contained and chosen.platform == "cpu":
             _load_lapack()
         self._compiled = serialize_executable.deserialize_and_load(
-            executable, inputs, jax.tree.structure(outputs), device.client, [device]
+            executable, inputs, jax.tree.structure(outputs), chosen.client, [chosen]
         )
         self.outputs, self.self_contained, self._bytes = outputs, self_contained, size
         return True

@@ -25,6 +25,7 @@ import jaxlib
 import numpy as np
 
 from emjax.core.module import Module, attributes, is_module
+from emjax.core.runtime import device
 
 T = TypeVar("T")
 
@@ -88,14 +89,6 @@ def store(key: str | None, values: Callable[[], tuple[object, ...]]) -> None:
             contents = pickle.dumps(values())
             _write_atomically(folder / (key + _ENDING), _checksum(key, contents) + contents)
             _remove_oldest(folder)
-
-
-def device() -> jax.Device:
-    """The device on which a program runs if none of its arguments is committed to one."""
-    chosen = cast(dict[str, object], jax.config.values)["jax_default_device"]
-    if isinstance(chosen, jax.Device):
-        return chosen
-    return jax.local_devices(backend=cast(str | None, chosen))[0]
 
 
 def _folder() -> pathlib.Path | None:
@@ -217,10 +210,10 @@ def _processor() -> str:
 
 def _settings() -> tuple[object, ...]:
     """The device, and every option of JAX and XLA as it stands in this thread."""
-    chosen = device()
+    chosen = device.current()
     return (
         (chosen.platform, chosen.id, chosen.device_kind, chosen.client.platform_version),
-        (getattr(chosen, "compute_capability", None), jax.default_backend()),
+        (getattr(chosen, "compute_capability", None), device.platform()),
         sorted((name, str(value)) for name, value in jax.config.values.items()),
         str(jax.sharding.get_abstract_mesh()),
         os.environ.get("XLA_FLAGS"),
