@@ -15,6 +15,8 @@ from emjax.core.module import Module, for_device
 from emjax.core.numerics.shapes import shapes_of
 from emjax.core.optimize.ascent import ascend
 from emjax.core.parameters import Constraints
+from emjax.core.runtime.compilation import jit
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, Key, Params, Prepared, Scalar, Stats
 
 M = TypeVar("M", bound="Model")
@@ -209,6 +211,7 @@ class Model(Module):
         """
         return jnp.zeros(())
 
+    @entry_point
     def log_likelihood(self, params: Params, data: DataLike) -> Scalar:
         """Compute the log-likelihood of any data. This is for users to call, and is not a hook.
 
@@ -533,6 +536,6 @@ def _draw(model: Model, data: Prepared) -> Params:
     return as_floats(model.init(jax.random.key(0), data))
 
 
-@jax.jit
+@jit
 def _log_likelihood(model: Model, params: Params, data: Prepared) -> Scalar:
     return model.e_step(params, data)[1]

@@ -2,20 +2,34 @@
 
 import enum
 import functools
+import inspect
 import os
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar, cast, overload
 
 import jax
 from jax.experimental import serialize_executable
+from jax.extend.core import get_opaque_trace_state
 
 from emjax.core.runtime import device, disk_cache
 from emjax.core.runtime.memory_cache import MemoryCache
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import PyTree
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # Few programs are kept, since each takes hundreds of memory mappings and Linux allows 65,530.
 _programs: MemoryCache["Program"] = MemoryCache(96)
+
+# The bytes of arguments up to which `jit` compiles with little effort, and with some. The faster
+# code of the next effort would take hundreds of calls to repay its longer compilation.
+_LITTLE_EFFORT_BYTES = 2**16
+_SOME_EFFORT_BYTES = 2**21
+
+with jax.core.eval_context():
+    _NO_TRACE = get_opaque_trace_state()
 
 
 class Effort(enum.Enum):
@@ -60,7 +74,8 @@ class Program:
         self._compiled: jax.stages.Compiled | None = None
         self._compiling = threading.Lock()
         self.steps_per_call = 1
-        self._key = disk_cache.key_of(function, arguments, static, self._options)
+        types = jax.tree.map(_without_value, arguments)
+        self._key = disk_cache.key_of(function, types, static, self._options)
         restore = functools.partial(self._restore, jax.tree.structure((arguments, {})))
         if disk_cache.load(self._key, restore) is None:
             self._lowered = jax.jit(functools.partial(function, **static)).lower(*arguments)
@@ -71,7 +86,7 @@ class Program:
         """The executable."""
         with self._compiling:
             if self._compiled is None:
-                compiled = self._build(self._options)
+                compiled = self._build()
                 memory = compiled.memory_analysis()
                 self._bytes = (
                     memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
@@ -90,13 +105,15 @@ class Program:
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self.compile()(*arguments)
 
-    def _build(self, options: tuple[tuple[str, Any], ...]) -> jax.stages.Compiled:
+    def _build(self) -> jax.stages.Compiled:
         try:
-            return self._lowered.compile(dict(options) or None)
+            return self._lowered.compile(dict(self._options) or None)
         except jax.errors.JaxRuntimeError:
-            if not options:
+            # XLA's options come and go between releases.
+            known = dict(filter(_is_known, self._options))
+            if len(known) == len(self._options):
                 raise
-            return self._build(options[:-1])  # XLA's options come and go between releases.
+            return self._lowered.compile(known or None)
 
     def _saved(self, compiled: jax.stages.Compiled) -> tuple[object, ...]:
         executable = serialize_executable.serialize(compiled)[0]
@@ -122,15 +139,109 @@ def program(
     effort: Effort = Effort.FULL,
     **static: Hashable,
 ) -> Program:
-    """The program of ``function`` with ``static`` keywords, for ``arguments`` of these shapes."""
+    """The program of ``function`` with ``static`` keywords, for ``arguments`` of these shapes.
+
+    It is made for the device that the arguments are committed to, or else for the default one.
+    """
     leaves, structure = jax.tree.flatten(arguments)
-    signature = function, effort, tuple(static.items()), structure, tuple(map(_type_of, leaves))
-    return _programs.get(signature, lambda: Program(function, arguments, static, effort))
+    types = tuple(map(_type_of, leaves))
+
+    def make() -> Program:
+        devices = {d for *_, sharding in types if sharding for d in sharding.device_set}
+        if len(devices) != 1:
+            return Program(function, arguments, static, effort)
+        with jax.default_device(devices.pop()):
+            return Program(function, arguments, static, effort)
+
+    return _programs.get((function, effort, tuple(static.items()), structure, types), make)
 
 
-def _type_of(leaf: Any) -> Hashable:
+@overload
+def jit(function: Callable[P, T], /) -> Callable[P, T]: ...
+@overload
+def jit(
+    *, static_argnames: str | tuple[str, ...] = (), effort: Effort | None = None
+) -> Callable[[Callable[P, T]], Callable[P, T]]: ...
+def jit(
+    function: Callable[..., PyTree] | None = None,
+    /,
+    *,
+    static_argnames: str | tuple[str, ...] = (),
+    effort: Effort | None = None,
+) -> Callable[..., Any]:
+    """Decorate a top-level function as ``jax.jit`` does, and keep its programs on disk too.
+
+    Under a JAX transformation, or with jit disabled, the result behaves just as ``jax.jit``'s.
+
+    Args:
+        function: what to compile.
+        static_argnames: the arguments that are hashable constants, and not arrays.
+        effort: how hard to optimise. By default, the larger the arguments, the harder.
+    """
+    if function is None:
+        return functools.partial(jit, static_argnames=static_argnames, effort=effort)
+    names = (static_argnames,) if isinstance(static_argnames, str) else static_argnames
+    jitted = jax.jit(function, static_argnames=names)
+    signature = inspect.signature(function)
+
+    @entry_point
+    @functools.wraps(function)
+    def call(*arguments: PyTree, **keywords: PyTree) -> PyTree:
+        if not is_eager():
+            return jitted(*arguments, **keywords)
+        if not (names or keywords):
+            return program(function, *arguments, effort=effort or _effort_for(arguments))(
+                *arguments
+            )
+        given = signature.bind(*arguments, **keywords).arguments
+        static = {name: given.pop(name) for name in names if name in given}
+        chosen = effort or _effort_for(given)
+        return program(_call_by_name, given, effort=chosen, callee=function, **static)(given)
+
+    return call
+
+
+def is_eager() -> bool:
+    """Whether jit is enabled and no JAX transformation is under way, so that nothing is traced."""
+    return get_opaque_trace_state() == _NO_TRACE and not cast(Any, jax.config).jax_disable_jit
+
+
+def _call_by_name(
+    given: dict[str, PyTree], *, callee: Callable[..., PyTree], **static: Hashable
+) -> PyTree:
+    return callee(**given, **static)
+
+
+def _effort_for(arguments: PyTree) -> Effort:
+    size = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(arguments))
+    if size < _LITTLE_EFFORT_BYTES:
+        return Effort.LITTLE
+    return Effort.SOME if size < _SOME_EFFORT_BYTES else Effort.FULL
+
+
+def _type_of(leaf: Any) -> tuple[Any, ...]:
+    """All that a program depends on in one array: its shape, type and, last, its devices."""
+    leaf = _without_value(leaf)
     placement = leaf.sharding if getattr(leaf, "committed", False) else None
     return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), placement
+
+
+def _without_value(leaf: Any) -> Any:
+    """Replace a Python number by its type, on which alone a program depends."""
+    if hasattr(leaf, "dtype"):
+        return leaf
+    found = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct((), found.dtype, weak_type=found.weak_type)
+
+
+@functools.cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    """Whether this release of XLA accepts a compiler option."""
+    try:
+        jax.jit(lambda: 0).lower().compile(dict([option]))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def _plain_shape(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:

@@ -8,6 +8,7 @@ wrong with the folder or with an entry, the caller simply computes the value aga
 import contextlib
 import functools
 import hashlib
+import inspect
 import itertools
 import os
 import pathlib
@@ -18,7 +19,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import jaxlib
@@ -158,9 +159,12 @@ def _describe(value: object) -> object:
     if isinstance(value, np.generic) and not isinstance(value, np.floating):
         return repr(value)  # A module keeps such a number static, as it does an int.
     if isinstance(value, jax.Array | np.ndarray | np.floating | jax.ShapeDtypeStruct):
-        if getattr(value, "committed", False) or str(value.dtype) == "object":
+        committed = isinstance(value, jax.Array) and value.committed
+        # A stored program is loaded for the current device alone.
+        alone = jax.sharding.SingleDeviceSharding(device.current())
+        if (committed and cast(jax.Array, value).sharding != alone) or str(value.dtype) == "object":
             raise _UserCodeError
-        return "array", value.shape, str(value.dtype), getattr(value, "weak_type", False)
+        return "array", value.shape, str(value.dtype), getattr(value, "weak_type", False), committed
     if type(value) in (tuple, list):
         return type(value).__name__, [_describe(item) for item in cast(list[object], value)]
     if type(value) is dict:
@@ -183,7 +187,9 @@ def _without_value(leaf: object) -> object:
 def _own_name(code: object) -> str:
     """The full name of one of emjax's top-level classes or functions."""
     module, name = getattr(code, "__module__", None) or "", getattr(code, "__qualname__", "")
-    if not module.startswith("emjax.") or getattr(sys.modules.get(module), name, None) is not code:
+    found: Any = getattr(sys.modules.get(module), name, None)
+    # The name of a decorated function stands for its wrapper.
+    if not module.startswith("emjax.") or not (found is code or inspect.unwrap(found) is code):
         raise _UserCodeError
     return f"{module}.{name}"
 
