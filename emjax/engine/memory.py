@@ -1,7 +1,5 @@
 """How much memory there is, and quick refusals of what cannot fit in it."""
 
-import jax
-
 from emjax.core.data.columns import host_memory
 from emjax.core.runtime import device
 
@@ -11,8 +9,8 @@ _CPU_BLOCK_BYTES = 2**28
 
 
 def device_memory() -> int:
-    """The bytes that are free on the default device."""
-    stats = jax.local_devices()[0].memory_stats() or {}
+    """The bytes that are free on the device that the fit runs on."""
+    stats = device.current().memory_stats() or {}
     if "bytes_limit" not in stats:
         return host_memory()
     return stats["bytes_limit"] - stats.get("bytes_in_use", 0)

@@ -1,5 +1,7 @@
 """Decides where a fit runs: on one device, on a mesh, or over a stream."""
 
+import contextlib
+
 import jax
 import numpy as np
 from jax.sharding import Mesh
@@ -8,7 +10,9 @@ from emjax.core.data.containers import as_data
 from emjax.core.data.stream import Stream, slices
 from emjax.core.model import Model
 from emjax.core.problem import make_problem
+from emjax.core.runtime import device
 from emjax.core.types import DataLike, Params
+from emjax.engine.executors import processes
 from emjax.engine.executors.local import Placement
 from emjax.engine.executors.reader import batch_rows
 from emjax.engine.executors.sharded import MeshPlacement
@@ -20,7 +24,7 @@ def place(
 ) -> Placement:
     """Bind the model, validate the data, and put it where these arguments of `fit` say."""
     if mesh is None and jax.process_count() > 1:
-        mesh = Mesh(np.array(jax.devices()), ("data",))
+        mesh = Mesh(np.array(jax.devices(device.current().platform)), ("data",))
     if isinstance(data, Stream):
         if mesh is not None and not _is_one_local_device(mesh):
             raise ValueError(
@@ -35,10 +39,16 @@ def place(
         size = batch_rows(values[:1].nbytes)
         if len(values) > size and model.divisible(values.shape):
             return StreamPlacement(model, slices(data, size), fixed)
-    devices = jax.local_devices()[: restarts if type(restarts) is int and restarts > 0 else None]
+    devices = device.available()[: restarts if type(restarts) is int and restarts > 0 else None]
     if len(devices) > 1:
         return MeshPlacement(model, data, fixed, Mesh(np.array(devices), ("restarts",)))
     return Placement(*make_problem(model, data, fixed))
+
+
+def together(mesh: Mesh | None) -> contextlib.AbstractContextManager[None]:
+    """A block whose errors reach every process of a fit with this argument ``mesh``."""
+    several = mesh.is_multi_process if isinstance(mesh, Mesh) else jax.process_count() > 1
+    return processes.together() if several else contextlib.nullcontext()
 
 
 def _is_one_local_device(mesh: object) -> bool:

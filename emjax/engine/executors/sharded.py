@@ -4,13 +4,11 @@ The loop is the same as on one device. Its arguments are sharded, and XLA adds t
 """
 
 import functools
-import pickle
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from emjax.core.errors import DataError
@@ -22,7 +20,7 @@ from emjax.core.runtime.compilation import Program, program
 from emjax.core.types import Array, DataLike, Params, PyTree, Scalar, Stats
 from emjax.engine import batches, loop
 from emjax.engine.batches import to_host
-from emjax.engine.executors import pieces
+from emjax.engine.executors import pieces, processes
 from emjax.engine.executors.local import MOST_STEPS, Executor, Placement, digest
 from emjax.engine.executors.pieces import PartProblem, PiecesSummary, SubsampleProblem
 from emjax.engine.loop import Run
@@ -91,7 +89,7 @@ class MeshPlacement(Placement):
 
     def fingerprint(self) -> str:
         own = digest(self._piece)
-        digests = _from_each_process(lambda: own) if self._several else [own]
+        digests = processes.from_each(lambda: own) if self._several else [own]
         if len(set(zip(self._places, digests, strict=True))) > len(set(self._places)):
             raise DataError(
                 'Processes at the same place on the axis "data" of mesh passed different rows. '
@@ -102,7 +100,7 @@ class MeshPlacement(Placement):
     def agree(self, compute: Callable[[], T]) -> T:
         if not self._several:
             return compute()
-        first: Any = _from_each_process(lambda: compute() if self.writes_files else None)[0]
+        first: Any = processes.from_each(lambda: compute() if self.writes_files else None)[0]
         return first
 
     def _each(self, compute: Callable[[], T], *, keep: bool = False) -> list[T]:
@@ -115,9 +113,9 @@ class MeshPlacement(Placement):
             return [compute()]
         if keep:
             kept: list[T] = []
-            _from_each_process(lambda: kept.append(compute()))
+            processes.from_each(lambda: kept.append(compute()))
             return kept
-        by_place = dict(zip(self._places, _from_each_process(compute), strict=True))
+        by_place = dict(zip(self._places, processes.from_each(compute), strict=True))
         return [by_place[place] for place in sorted(by_place)]
 
     def _summarise(self, model: Model) -> PiecesSummary:
@@ -247,26 +245,3 @@ def _advance(
         result, NamedSharding(mesh, PartitionSpec("restarts"))
     )
     return jax.lax.with_sharding_constraint(spread, NamedSharding(mesh, PartitionSpec()))
-
-
-def _from_each_process(compute: Callable[[], T]) -> list[T]:
-    """What ``compute`` gives in each process. If it raises in one, all raise, so none hangs.
-
-    Values travel pickled. They come only from the same program's other processes.
-    """
-    try:
-        outcome: tuple[T | None, Exception | None] = compute(), None
-    except (ValueError, TypeError, OSError) as error:
-        outcome = None, error
-    message = np.frombuffer(pickle.dumps(outcome), np.uint8)
-    lengths = multihost_utils.process_allgather(np.int32(len(message)))
-    # Each length of message costs a compilation, so lengths are powers of two.
-    padded = np.pad(message, (0, 2 ** int(lengths.max()).bit_length() - len(message)))
-    values = []
-    for process, received in enumerate(multihost_utils.process_allgather(padded)):
-        value, failure = pickle.loads(received.tobytes())
-        if failure is not None:
-            failure.add_note(f"This happened in process {process}.")
-            raise failure
-        values.append(value)
-    return values
