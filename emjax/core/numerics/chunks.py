@@ -7,23 +7,59 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from emjax.core import numerics
 from emjax.core.numerics import moments
 from emjax.core.runtime import device
 from emjax.core.types import Array, PyTree
 
 #: Data with ``weights`` and ``replace``, whose arrays all have one entry a row.
 D = TypeVar("D", bound=Any)
+T = TypeVar("T")
 
-# For each kind of device: how many numbers a chunk should hold, and its least and greatest rows.
-# A CPU is fastest on a chunk that stays in its cache, an accelerator on one that fills its cores.
+# A CPU is fastest on a chunk that stays in its cache. These are the numbers that a chunk should
+# hold for each restart, and its least and greatest rows.
 _CPU_CHUNK = (2**16, 256, 1024)
-_ACCELERATOR_CHUNK = (2**22, 1024, 2**16)
+# An accelerator is fastest on few, large chunks. The limit on numbers bounds the memory under a
+# user's own ``vmap``, whose size is unknown here. The limit on rows bounds a sum's round-off.
+_ACCELERATOR_CHUNK = (2**24, 64, 2**16)
+# The chunks of all the restarts in a batch together take this share of an accelerator's memory.
+_MEMORY_SHARE = 1 / 16
+# The memory of an accelerator that does not report its own.
+_ASSUMED_BYTES = 2**35
+
+# How many restarts the code being traced is mapped over. JAX keys its caches by this context.
+_batch_size = jax.make_user_context(default_value=1)
+
+
+def vmap_restarts(function: Callable[..., T]) -> Callable[..., T]:
+    """Do as ``jax.vmap(function)`` does, and size any chunks inside it for the whole batch."""
+
+    def mapped(*arguments: PyTree) -> T:
+        if device.is_cpu():
+            return jax.vmap(function)(*arguments)
+        with _batch_size(_batch_size.value * len(jax.tree.leaves(arguments)[0])):
+            return jax.vmap(function)(*arguments)
+
+    return mapped
 
 
 def chunk_rows(width: int) -> int:
     """Choose the rows in a chunk, if each row needs ``width`` numbers for each restart."""
     numbers, fewest, most = _CPU_CHUNK if device.is_cpu() else _ACCELERATOR_CHUNK
+    if not device.is_cpu():
+        in_all = int(_MEMORY_SHARE * _usable_bytes()) // numerics.float_dtype().itemsize
+        numbers = min(numbers, in_all // _batch_size.value)
     return min(max(numbers // width, fewest), most)
+
+
+def _usable_bytes() -> int:
+    """Return the memory that JAX may use on the accelerator, rounded down to a power of two.
+
+    Chunks decide the order of a sum, so they must not follow the bytes that happen to be free: a
+    fit would not be reproducible. If too few are free, the engine takes fewer restarts at once.
+    """
+    limit = (device.current().memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES)
+    return 1 << (limit.bit_length() - 1)
 
 
 def sum_over_chunks(function: Callable[[D], PyTree], rows: D, size: int) -> PyTree:

@@ -10,9 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from emjax.core.runtime import device
 from emjax.core.types import Array, HostArray, PyTree
 
 LOG_2PI = float(np.log(2 * np.pi))
+
+# Up to this many logits, an accelerator's softmax is written out term by term.
+_UNROLLED_LOGITS = 64
 
 
 def float_dtype() -> np.dtype:
@@ -84,7 +88,7 @@ def effective_count(weights: HostArray, n_rows: HostArray | None = None) -> Arra
 
 
 def softmax(
-    logits: Array, temperature: Array | float | None = None, weights: Array | float = 1
+    logits: Array, temperature: Array | float | None = None, weights: Array | None = None
 ) -> tuple[Array, Array]:
     """Normalise ``logits`` to probabilities over the first axis.
 
@@ -98,17 +102,42 @@ def softmax(
         The weighted probabilities, and the log of the normalising sum. Where every logit is -inf,
         these are zero and -inf.
     """
+    if weights is not None and temperature is None and not device.is_cpu():
+        return _softmax_in_two_passes(logits, weights)
+    factor = 1 if weights is None else weights
     peak = lax.stop_gradient(logits.max(axis=0))
     shift = jnp.maximum(peak, jnp.finfo(logits.dtype).min)
     if temperature is not None:
         soft, log_total = softmax((logits - shift) / jnp.where(temperature > 0, temperature, 1))
         hard = jax.nn.one_hot(logits.argmax(axis=0), len(logits), axis=0, dtype=logits.dtype)
         tempered = jnp.where(temperature > 0, shift + temperature * log_total, logits.max(axis=0))
-        return weights * jnp.where(temperature > 0, soft, hard), tempered
+        return factor * jnp.where(temperature > 0, soft, hard), tempered
     scaled = jnp.exp(logits - shift)
     total = scaled.sum(axis=0)
     total = jnp.where(total == 0, 1, total)
-    return scaled * (weights / total), peak + jnp.log(total)
+    return scaled * (factor / total), peak + jnp.log(total)
+
+
+def _softmax_in_two_passes(logits: Array, weights: Array) -> tuple[Array, Array]:
+    """Compute a weighted `softmax` on an accelerator, whose time goes into reading the logits.
+
+    One kernel finds the log of the sum, and a second subtracts it and exponentiates. A row's
+    probabilities then sum to 1 only within the rounding of that logarithm. That is as much as the
+    logits' own rounding does to them, so it suits weighted sums, though not a user's posterior.
+    """
+    unrolled, lowest = len(logits) <= _UNROLLED_LOGITS, jnp.finfo(logits.dtype).min
+    # Reductions over an axis would be two kernels. Operations on slices are fused into one.
+    peak = functools.reduce(jnp.maximum, logits) if unrolled else logits.max(axis=0)
+    peak = lax.stop_gradient(peak)
+    shift = jnp.maximum(peak, lowest)
+    if unrolled:
+        total = fused_sum(jnp.exp(row - shift) for row in logits)
+    else:
+        total = jnp.exp(logits - shift).sum(axis=0)
+    log_total = peak + jnp.log(jnp.where(total == 0, 1, total))
+    # The barrier stops XLA from repeating the sum for every logit.
+    stored = lax.optimization_barrier(log_total)
+    return weights * jnp.exp(logits - jnp.maximum(stored, lowest)), log_total
 
 
 def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:

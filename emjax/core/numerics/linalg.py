@@ -16,6 +16,10 @@ from emjax.core.types import Array
 # library call for each matrix. The first is a product's inner size, the second a factor's size.
 _FUSED_PRODUCT = 4
 _FUSED_FACTOR = 32
+# An accelerator sums this many weighted features in one kernel, before it runs out of registers.
+_FUSED_SUMS = 15
+# On an accelerator each pivot is a kernel launch, and the library takes about this many in all.
+_UNROLLED_FACTOR = 8
 # Up to this size a CPU uses blocked elimination, `_PANEL_ROWS` rows at a time. LAPACK would do less
 # arithmetic, but its threads spin between calls and take the cores away from XLA's threads.
 _PANELLED_FACTOR = 256
@@ -44,6 +48,15 @@ def product(a: Array, b: Array) -> Array:
     return numerics.fused_sum(a[..., :, j, None] * b[..., None, j, :] for j in range(a.shape[-1]))
 
 
+def weighted_sums(weights: Array, features: Array) -> Array:
+    """Compute ``weights (k, n) @ features (f, n).T``, quickly even if ``f`` is tiny."""
+    if device.is_cpu() or len(features) > _FUSED_SUMS:
+        return numerics.matmul(weights, features.T)
+    # Unlike a matrix product, these sums are fused with whatever computes the weights, which then
+    # need not be stored.
+    return jnp.stack([(weights * feature).sum(axis=1) for feature in features], axis=1)
+
+
 def whiten(cov: Array) -> tuple[Array, Array]:
     """Return the inverse W of the Cholesky factor of ``cov (..., d, d)``, and log det ``cov``.
 
@@ -51,7 +64,7 @@ def whiten(cov: Array) -> tuple[Array, Array]:
     """
     d = cov.shape[-1]
     cov = symmetrize(cov)
-    if d > _FUSED_FACTOR:
+    if _is_large(d):
         factor, whitener = _factors(cov)
         return whitener, 2 * jnp.log(diagonal(factor)).sum(axis=-1)
     # Gaussian elimination turns [cov | I] into [D Lᵀ | L⁻¹], where cov = L D Lᵀ.
@@ -69,7 +82,7 @@ def solve(matrix: Array, right: Array) -> Array:
 
 def cholesky(cov: Array) -> Array:
     """Return the lower triangular L with L Lᵀ = ``cov (..., d, d)``."""
-    if cov.shape[-1] > _FUSED_FACTOR:
+    if _is_large(cov.shape[-1]):
         return _factors(symmetrize(cov))[0]
     return jnp.tril(product(cov, transpose(whiten(cov)[0])))
 
@@ -87,24 +100,36 @@ def singly(function: Callable[[Array], Any], matrices: Array) -> Any:
     def of_one(matrix: Array) -> Any:
         return function(matrix)
 
-    on_cpu = device.is_cpu()
-    mapped: Any = jax.custom_batching.sequential_vmap(of_one) if on_cpu else of_one
+    looped: Any = jax.custom_batching.sequential_vmap(of_one)
+    batched: Any = of_one
     for _ in matrices.shape[:-2]:
-        mapped = jax.vmap(mapped)
-    return mapped(matrices)
+        looped, batched = jax.vmap(looped), jax.vmap(batched)
+    if device.is_cpu():
+        return looped(matrices)
+    # Under `device.assuming`, a CPU may still be what runs this program.
+    return lax.platform_dependent(matrices, cpu=looped, default=batched)
+
+
+def _is_large(d: int) -> bool:
+    """Whether matrices of size ``d`` are better factorised by `_factors` than by elimination."""
+    return d > (_FUSED_FACTOR if device.is_cpu() else _UNROLLED_FACTOR)
 
 
 def _eliminate(rows: Array, first: Array | int = 0) -> Array:
     """Do Gaussian elimination on ``rows (..., m, w)``, with the first pivot in column ``first``."""
     m = rows.shape[-2]
 
-    def clear(j: Array, rows: Array) -> Array:
+    def clear(j: Array | int, rows: Array) -> Array:
         row = lax.dynamic_index_in_dim(rows, j, axis=-2)
         column = lax.dynamic_index_in_dim(rows, first + j, axis=-1)
         pivot = lax.dynamic_index_in_dim(row, first + j, axis=-1)
         return rows - jnp.where(jnp.arange(m)[:, None] > j, column / pivot, 0) * row
 
-    return lax.fori_loop(0, m - 1, clear, rows)
+    if device.is_cpu():
+        return lax.fori_loop(0, m - 1, clear, rows)
+    for j in range(m - 1):  # With constant indices, each pivot is at most one kernel.
+        rows = clear(j, rows)
+    return rows
 
 
 def _by_panels(cov: Array) -> tuple[Array, Array]:

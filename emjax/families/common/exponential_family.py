@@ -16,6 +16,7 @@ from emjax.core.data.containers import Rows
 from emjax.core.errors import Flaw
 from emjax.core.family import Kernel
 from emjax.core.module import Module
+from emjax.core.numerics import linalg
 from emjax.core.types import Array, Fixed, Key, Params, Scalar
 from emjax.families.common.columnwise import Columnwise
 
@@ -131,7 +132,7 @@ class ExponentialFamily(Columnwise):
             return product + self.support.total(self.log_base, rows.values)
 
         def sums(rows: Rows, responsibilities: Array) -> Totals:
-            products = numerics.matmul(responsibilities, features(rows).T)
+            products = linalg.weighted_sums(responsibilities, features(rows))
             count = jnp.broadcast_to(products[:, d * m :], (k, d))
             return Totals(count, products[:, : d * m].reshape(k, d, m))
 
@@ -203,7 +204,7 @@ def feature_kernel(
     """
     kernel = Kernel(
         log_densities=lambda rows: numerics.matmul(natural, features(rows)),
-        sums=lambda rows, responsibilities: numerics.matmul(responsibilities, features(rows).T),
+        sums=lambda rows, responsibilities: linalg.weighted_sums(responsibilities, features(rows)),
     )
     if not constant_first:
         return kernel

@@ -25,6 +25,7 @@ from emjax.core.data.containers import Rows
 from emjax.core.family import Kernel
 from emjax.core.numerics import LOG_2PI
 from emjax.core.numerics.moments import Moments
+from emjax.core.runtime import device
 from emjax.core.types import Array
 from emjax.families.gaussian import missing
 from emjax.families.gaussian.covariance import FEW_COLUMNS, Layout
@@ -62,9 +63,12 @@ def weighted_sums(layout: Layout, offsets: Array, r: Array) -> tuple[Array, Arra
     """Return Σᵢ rᵢ yᵢ and Σᵢ rᵢ yᵢ yᵢᵀ, for ``offsets`` y ``(k, d, n)`` and ``r (k, n)``."""
     weighted = r[:, None, :] * offsets
     first = weighted.sum(axis=2)
-    if layout.dense:
-        return first, numerics.einsum("...in,...jn->...ij", weighted, offsets)
-    return first, (weighted * offsets).sum(axis=2)  # Only the diagonal.
+    if not layout.dense:
+        return first, (weighted * offsets).sum(axis=2)  # Only the diagonal.
+    if offsets.shape[1] <= FEW_COLUMNS and not device.is_cpu():
+        # The same sum as below, in a form for which an accelerator need not store the offsets.
+        return first, (weighted[:, :, None] * offsets[:, None]).sum(axis=3)
+    return first, numerics.einsum("...in,...jn->...ij", weighted, offsets)
 
 
 class Normals(NamedTuple):

@@ -8,9 +8,12 @@ missing cells are then distributed as
 So a row inverts a matrix only as large as its number of missing cells, and the cost does not
 depend on how many patterns of missing cells there are.
 
-JAX needs static shapes. The rows are therefore sorted by their number of missing cells and taken
-in blocks. The solver is compiled for a few matrix sizes (d, d/2, d/4, ...), and each block uses
-the smallest size that is enough for all its rows.
+JAX needs static shapes. On a CPU the rows are therefore sorted by their number of missing cells and
+taken in blocks. The solver is compiled for a few matrix sizes (d, d/2, d/4, ...), and each block
+uses the smallest size that is enough for all its rows.
+
+An accelerator would have to wait for the host at each such choice. It pads every Λₘₘ to d × d, and
+inverts them all at once: one for each row, or with few columns one for each possible pattern.
 """
 
 import functools
@@ -18,16 +21,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from emjax.core import numerics
 from emjax.core.numerics import linalg
+from emjax.core.numerics.chunks import chunk_rows
+from emjax.core.runtime import device
 from emjax.core.types import Array
 
 # Enough rows to vectorise across, yet so few that they lack similar numbers of cells.
 _BLOCK_ROWS = 64
 # Matrices up to this size are so cheap that compiling a smaller size as well does not pay.
 _CHEAP_SIZE = 3
+# With up to this many columns, an accelerator tabulates all 2^d patterns of missing cells.
+_TABULATED_COLUMNS = 10
+# How many d × d matrices are held at once while one is being inverted.
+_MATRICES_HELD = 4
 
 
 class Conditional(NamedTuple):
@@ -62,13 +72,20 @@ def condition_full(
     mean: Array, precision: Array, values: Array, weights: Array | None
 ) -> Conditional:
     """Condition the rows ``values (n, d)``, with ``weights (k, n)``, on their observed cells."""
-    n = len(values)
-    if n <= _BLOCK_ROWS:
-        return _condition_block(mean, precision, values, weights)
-    order = jnp.argsort(jnp.isnan(values).sum(axis=1))
-    # Pad the first block with copies of the row that lacks the fewest cells, and weight them zero.
-    n_padding = -n % _BLOCK_ROWS
-    index = jnp.pad(order, (n_padding, 0), mode="edge").reshape(-1, _BLOCK_ROWS)
+    (n, d), k = values.shape, len(mean)
+    if device.is_cpu():
+        size, condition = _BLOCK_ROWS, _condition_block
+    elif d <= _TABULATED_COLUMNS and 2**d < n:
+        return _condition_by_pattern(mean, precision, values, weights)
+    else:
+        size, condition = chunk_rows(_MATRICES_HELD * k * d * d), _condition_by_row
+        size = -(-n // -(-n // size))  # Equal blocks, so that there is little padding.
+    if n <= size:
+        return condition(mean, precision, values, weights)
+    order = jnp.argsort(jnp.isnan(values).sum(axis=1)) if device.is_cpu() else jnp.arange(n)
+    # Pad the first block with copies of its first row, and weight them zero.
+    n_padding = -n % size
+    index = jnp.pad(order, (n_padding, 0), mode="edge").reshape(-1, size)
     is_real = (jnp.arange(n_padding + n) >= n_padding).reshape(index.shape)
     # Where each of the original rows is after sorting and padding.
     positions = jnp.arange(n_padding, n_padding + n, dtype=order.dtype)
@@ -77,15 +94,68 @@ def condition_full(
     def step(cov: Array | None, block: tuple[Array, Array]) -> tuple[Array | None, Conditional]:
         index, is_real = block
         block_weights = None if weights is None else jnp.where(is_real, weights[:, index], 0)
-        part = _condition_block(mean, precision, values[index], block_weights)
+        part = condition(mean, precision, values[index], block_weights)
         return jax.tree.map(jnp.add, cov, part.cov), part._replace(cov=None)
 
     def unsort(blocks: Array) -> Array:
-        return jnp.moveaxis(blocks[position // _BLOCK_ROWS, ..., position % _BLOCK_ROWS], 0, -1)
+        return jnp.moveaxis(blocks[position // size, ..., position % size], 0, -1)
 
     cov = None if weights is None else jnp.zeros_like(precision)
     cov, parts = lax.scan(step, cov, (index, is_real))
     return Conditional(unsort(parts.offsets), unsort(parts.log_det), cov)
+
+
+# On an accelerator.
+
+
+def _condition_by_row(
+    mean: Array, precision: Array, values: Array, weights: Array | None
+) -> Conditional:
+    """Condition the rows by inverting one padded matrix for each."""
+    missing = jnp.isnan(values)
+    cov, log_det = _conditional_covariances(precision, missing)
+    offsets = jnp.where(missing.T, 0, values.T - mean[:, :, None])
+    shift = (cov * linalg.product(precision, offsets).mT[:, :, None]).sum(axis=3).mT
+    total = None if weights is None else (weights[:, :, None, None] * cov).sum(axis=1)
+    return Conditional(offsets - shift, log_det, total)
+
+
+def _condition_by_pattern(
+    mean: Array, precision: Array, values: Array, weights: Array | None
+) -> Conditional:
+    """Condition the rows by looking each up in a table of all the patterns of missing cells."""
+    missing = jnp.isnan(values.T)
+    # Pattern p lacks the cells whose bits are set in p.
+    bits = 2 ** np.arange(len(missing), dtype=np.int32)
+    patterns = np.arange(2 * bits[-1], dtype=np.int32)
+    pattern = jnp.where(missing, bits[:, None], 0).sum(axis=0, dtype=jnp.int32)
+    cov, log_det = _conditional_covariances(precision, jnp.asarray((patterns[:, None] & bits) > 0))
+    # The shift is Λₘₘ⁻¹ Λ y. Looking up one column of that matrix at a time stores no matrices.
+    gain = linalg.product(cov, precision[:, None]).transpose(3, 0, 2, 1)
+    offsets = jnp.where(missing, 0, values.T - mean[:, :, None])
+    shift = numerics.fused_sum(
+        column[:, :, pattern] * offsets[:, j, None] for j, column in enumerate(gain)
+    )
+    if weights is None:
+        return Conditional(offsets - shift, log_det[:, pattern], None)
+    # A matrix product adds in a fixed order, which a GPU's scatter does not.
+    totals = numerics.matmul(weights, jax.nn.one_hot(pattern, len(patterns), dtype=cov.dtype))
+    total = (totals[:, :, None, None] * cov).sum(axis=1)
+    return Conditional(offsets - shift, log_det[:, pattern], total)
+
+
+def _conditional_covariances(precision: Array, missing: Array) -> tuple[Array, Array]:
+    """Return Λₘₘ⁻¹ ``(k, p, d, d)`` and its log determinant, for patterns ``missing (p, d)``.
+
+    The matrices are zero in the rows and columns of the observed cells.
+    """
+    both_missing = missing[:, :, None] & missing[:, None]
+    identity = jnp.eye(missing.shape[1], dtype=precision.dtype)[None, None]
+    whitener, log_det = linalg.whiten(jnp.where(both_missing[None], precision[:, None], identity))
+    return jnp.where(both_missing[None], linalg.product(whitener.mT, whitener), 0), -log_det
+
+
+# On a CPU.
 
 
 def _condition_block(
