@@ -30,6 +30,7 @@ nav:
       - tomography.md
       - grammars.md
       - your-own-model.md
+      - your-own-method.md
       - gradients.md
   - About:
       - migrating.md
@@ -43,6 +44,7 @@ nav:
       - api/methods-and-searches.md
       - api/analysis.md
       - api/writing-a-model.md
+      - api/writing-a-method.md
       - api/errors-and-warnings.md
       - api/modules.md
 plugins:

@@ -11,6 +11,7 @@ from emjax.core.data.containers import Data
 from emjax.core.data.stream import Stream
 from emjax.core.errors import ConvergenceWarning, DataError, DataWarning, FitError, PrecisionWarning
 from emjax.core.family import Family
+from emjax.core.method import Method
 from emjax.core.model import Model
 from emjax.core.result import Result
 from emjax.core.status import Status
@@ -98,6 +99,7 @@ __all__ = [
     "Latent",
     "LinearRegression",
     "LogisticRegression",
+    "Method",
     "Mixture",
     "Model",
     "MonteCarlo",

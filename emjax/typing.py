@@ -1,4 +1,4 @@
-"""The types that the hooks of `Model` and `Family` take and return.
+"""The types that the hooks of `Model`, `Family` and `Method` take and return.
 
 Import them from here: the modules that define them may move.
 """
@@ -7,6 +7,8 @@ from emjax.core.data.containers import Rows
 from emjax.core.data.table import Table
 from emjax.core.errors import Flaw
 from emjax.core.family import Kernel
+from emjax.core.method import Report
+from emjax.core.problem import Problem
 from emjax.core.result import Restarts
 
-__all__ = ["Flaw", "Kernel", "Restarts", "Rows", "Table"]
+__all__ = ["Flaw", "Kernel", "Problem", "Report", "Restarts", "Rows", "Table"]

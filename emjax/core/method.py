@@ -17,7 +17,8 @@ class Report(NamedTuple):
         objective: the objective at ``params``. The history records it, and the stopping rule
             watches it.
         accepted: false if ``params`` was a trial point that the method rejected. The engine then
-            counts the step's E-steps and ignores the rest of the report.
+            counts the step's E-steps and ignores the rest of the report. Only accepted points count
+            towards ``max_iter``, so a method must not reject for ever.
         n_evaluations: how many E-steps the step took.
         may_stop: false while a schedule, such as one of temperatures, is still running.
         noise: the sampling error of the objective, in nats.
@@ -49,6 +50,25 @@ class Method(Module):
             problem's E-step and M-step. Such a method cannot fit a stream.
         by_batches: true if a step passes over the rows by calling `update` on each batch. On a
             stream, the step leaves that pass to the problem's ``sweep(method, state)``.
+
+    Example:
+        EM that goes only half of the way in each iteration:
+
+        >>> import emjax as em
+        >>> import jax
+        >>> from emjax.typing import Report
+        >>> class Damped(em.Method):
+        ...     def init(self, problem, params, key):
+        ...         return params
+        ...     def step(self, problem, params):
+        ...         stats, log_likelihood = problem.e_step(params)
+        ...         update = problem.m_step(params, stats)
+        ...         halfway = jax.tree.map(lambda a, b: (a + b) / 2, params, update)
+        ...         objective = log_likelihood + problem.log_prior(params)
+        ...         return halfway, Report(params, log_likelihood, objective)
+        >>> model, x = em.Mixture(em.Gaussian(), 2), em.datasets.load("faithful")
+        >>> round(float(em.fit(model, x, method=Damped()).log_likelihood))
+        -1130
     """
 
     # `Model` explains why the flags are declared twice.
@@ -69,23 +89,51 @@ class Method(Module):
         needs_rows = False
         by_batches = False
 
-    def suited_to(self, problem: Problem) -> "Method":
-        """Return the method that really runs on ``problem``: this one, or a variant of it."""
-        return self
-
-    def validate(self, problem: Problem) -> None:
-        """Raise a ``ValueError`` that says what the model lacks, before anything is compiled."""
-
     def init(self, problem: Problem, params: Params, key: Key) -> PyTree:
-        """Return the state whose first step evaluates ``params``.
+        """Make the state whose first step evaluates ``params``.
 
-        The state's leaves must be plain arrays, so a random key must be stored as its raw data.
+        Called for each start, and again when a restart moves to the model's stable path.
+
+        Args:
+            problem: the model with its data and fixed values.
+            params: the point to start from.
+            key: this restart's random key.
+
+        Returns:
+            Any pytree of plain arrays. Store a random key as its ``jax.random.key_data``.
         """
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define init(problem, params, key).")
 
     def step(self, problem: Problem, state: PyTree) -> tuple[PyTree, Report]:
-        """Evaluate the point in ``state``, and return the next state and a report on that point."""
-        raise NotImplementedError
+        """Evaluate the point in ``state``, and choose the next one.
+
+        Args:
+            problem: the model with its data and fixed values.
+            state: what `init` or the last step returned.
+
+        Returns:
+            The next state, with the same structure and shapes, and a `Report` on the point that
+            was evaluated.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define step(problem, state).")
+
+    def validate(self, problem: Problem) -> None:
+        """Raise a ``ValueError`` that says what the model lacks, before anything is compiled.
+
+        Args:
+            problem: the model with its data and fixed values.
+        """
+
+    def suited_to(self, problem: Problem) -> "Method":
+        """Choose the method that really runs. Called once, before `validate`.
+
+        Args:
+            problem: the model with its data and fixed values.
+
+        Returns:
+            This method or a variant of it, which becomes ``result.method``.
+        """
+        return self
 
     def update(self, batch: Problem, state: PyTree, share: Scalar) -> PyTree:
         """Return ``state`` updated with one ``batch``, which is that ``share`` of the rows."""

@@ -13,7 +13,7 @@ class Status(enum.IntEnum):
         DEGENERATE: the fit collapsed, as when a component shrinks onto one point.
         NON_FINITE: a step gave NaN or infinity.
         PRUNED: a search dropped the restart.
-        INTERRUPTED: the user pressed Ctrl-C before the restart ended.
+        INTERRUPTED: the restart had not ended at Ctrl-C, or when a callback saw it.
 
     Example:
         >>> import emjax as em

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from emjax.core.runtime import device
 from emjax.core.types import PyTree
 
 
@@ -31,7 +32,10 @@ def entry_shapes(tree: PyTree) -> PyTree:
 
 def to_host(tree: PyTree) -> PyTree:
     """The arrays as NumPy's, once they are ready. On a CPU this copies nothing."""
-    return jax.tree.map(np.asarray, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    if not device.is_cpu():
+        jax.copy_to_host_async(leaves)  # Start all the transfers before waiting for any.
+    return jax.tree.unflatten(structure, map(np.asarray, leaves))
 
 
 def gather(tree: PyTree, index: Any) -> PyTree:
@@ -55,3 +59,8 @@ def join(trees: Sequence[PyTree]) -> PyTree:
 def cut(index: np.ndarray, size: int) -> list[np.ndarray]:
     """``index`` in pieces of at most ``size``."""
     return [index[start : start + size] for start in range(0, len(index), size)]
+
+
+def repeated(index: np.ndarray, size: int) -> np.ndarray:
+    """``index``, repeated as often as it takes to have ``size`` entries."""
+    return index[np.arange(size) % len(index)]

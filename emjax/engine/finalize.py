@@ -9,7 +9,6 @@ import numpy as np
 from emjax.core import numerics, parameters
 from emjax.core.errors import FitError, Flaw, fatal, warn
 from emjax.core.model import parameter_shapes
-from emjax.core.module import Module
 from emjax.core.numerics.shapes import shapes_of
 from emjax.core.problem import Problem
 from emjax.core.result import Restarts, Result
@@ -22,12 +21,18 @@ from emjax.engine.options import Options
 _RESOLUTION = 0.01
 
 
+@jax.tree_util.register_static
+class Causes(tuple[Flaw, ...]):
+    """The flaws that a model can have. As a pytree without leaves, a program can return them."""
+
+
 class Assessment(NamedTuple):
     """A restart as it will be reported. Fields are as in `Restarts` and `Result`."""
 
     params: Params
     status: Array
     flaws: Array
+    causes: Causes
     resolution: Scalar
     n_parameters: Array
     n_observations: Scalar
@@ -49,6 +54,7 @@ def assess(problem: Problem, runs: Run, *, reorder: bool) -> Assessment:
                 (flaws & fatal(found)).any(), jnp.int32(Status.DEGENERATE), run.status
             ),
             flaws=flaws,
+            causes=Causes(found),
             resolution=_RESOLUTION + 16 * problem.rounding(run.params, run.objective),
             n_parameters=jnp.asarray(model.n_parameters(run.params, problem.fixed), jnp.int32),
             n_observations=problem.n_observations(),
@@ -59,7 +65,7 @@ def assess(problem: Problem, runs: Run, *, reorder: bool) -> Assessment:
 
 def causes(problem: Problem) -> tuple[Flaw, ...]:
     """What the columns of `Assessment.flaws` mean."""
-    return shapes_of(_causes, problem, parameter_shapes(problem.model, problem.data)).causes
+    return shapes_of(_causes, problem, parameter_shapes(problem.model, problem.data))
 
 
 def best_restart(restarts: Restarts) -> Array:
@@ -89,7 +95,7 @@ def assemble(
         n_iter=runs.n_iter,
         n_evaluations=runs.n_evaluations,
         flaws=assessments.flaws,
-        causes=causes(options.problem),
+        causes=tuple(assessments.causes),
         resolution=assessments.resolution,
         history=history,
         n_reseeds=n_reseeds,
@@ -112,14 +118,8 @@ def assemble(
     )
 
 
-class _Causes(Module):
-    """Carries the flaws out of ``jax.eval_shape``, which returns only the static parts whole."""
-
-    causes: tuple[Flaw, ...]
-
-
-def _causes(problem: Problem, params: Params) -> _Causes:
-    return _Causes(tuple(problem.model.flaws(params, problem.data, problem.fixed)))
+def _causes(problem: Problem, params: Params) -> Causes:
+    return Causes(problem.model.flaws(params, problem.data, problem.fixed))
 
 
 _CHECK = "em.check(model, data) finds mistakes in a model's steps"

@@ -14,14 +14,14 @@ from emjax.core.model import Model
 from emjax.core.problem import check_model
 from emjax.core.result import Result
 from emjax.core.runtime.settings import entry_point
-from emjax.core.status import Status
 from emjax.core.types import DataLike, KeyLike, Params
 from emjax.engine.checkpoint import Checkpoint
-from emjax.engine.executors.placement import place
+from emjax.engine.executors.local import Placement
+from emjax.engine.executors.placement import place, together
 from emjax.engine.finalize import warn_of_failures
 from emjax.engine.options import read_options
 from emjax.engine.progress import Progress
-from emjax.engine.scheduler import Scheduler, new_state
+from emjax.engine.scheduler import Scheduler, StoppedError, new_state
 from emjax.engine.searches.base import Search
 from emjax.engine.state import RestartState
 
@@ -43,6 +43,7 @@ def fit(
     mesh: jax.sharding.Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    callback: Callable[[Result], object] | None = None,
 ) -> Result:
     """Fit ``model`` to ``data`` from many starts, and return the best with a record of all.
 
@@ -68,6 +69,9 @@ def fit(
         mesh: a ``jax.sharding.Mesh`` with an axis ``"restarts"``, an axis ``"data"``, or both.
         checkpoint: a file from which the same call resumes after the process was killed.
         progress: whether to show a bar. By default only long, watched fits do.
+        callback: a function that is called with the `Result` so far after every iteration. Restarts
+            that have not ended have the status ``INTERRUPTED`` there. If it returns a true value,
+            the fit ends with no warning, and returns that result.
 
     Returns:
         A `Result`: the best parameters, their log-likelihood, and how every restart ended.
@@ -95,42 +99,84 @@ def fit(
     search = Search() if search is None else search
     if not isinstance(search, Search):
         raise TypeError(f"search must be em.Race(), em.SplitMerge() or None, not {search!r}.")
-    check_model(model)
-    search.validate(model)
-    placement = place(model, data, fixed, mesh, restarts)
-    options = read_options(
-        placement.model,
-        placement.problem,
-        key=key,
-        restarts=restarts,
-        init=init,
-        method=method,
-        tol=tol,
-        max_iter=max_iter,
-        stop=stop,
-        default_restarts=search.default_restarts(placement.problem),
-    )
-    executor, state = placement.executor(options), new_state(options)
-    saver = None
-    if checkpoint is not None:
-        saver = Checkpoint(checkpoint, model, method, search, options, placement)
-        saver.resume(state)
-
-    with contextlib.closing(Progress(progress)) as bar:
-        on_round: list[Callable[[RestartState], None]] = [bar] if saver is None else [saver, bar]
-        scheduler = Scheduler(options, executor, state, few_run=search.few_run, on_round=on_round)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
+    with together(mesh), contextlib.closing(Progress(progress)) as bar:
+        check_model(model)
+        search.validate(model)
+        placement = place(model, data, fixed, mesh, restarts)
+        options = read_options(
+            placement.model,
+            placement.problem,
+            key=key,
+            restarts=restarts,
+            init=init,
+            method=method,
+            tol=tol,
+            max_iter=max_iter,
+            stop=stop,
+            default_restarts=search.default_restarts(placement.problem),
+        )
+        executor, state = placement.executor(options), new_state(options)
+        saver = None
+        if checkpoint is not None:
+            saver = Checkpoint(checkpoint, model, method, search, options, placement)
+            saver.resume(state)
+        observer = None if callback is None else _Observer(callback, search, state, placement)
+        scheduler = Scheduler(
+            options,
+            executor,
+            state,
+            few_run=search.few_run,
+            on_round=[bar] if saver is None else [saver, bar],
+            on_iteration=observer,
+        )
         try:
-            search.run(scheduler, state)
-            if saver is not None:
-                saver.write(state)
+            with together(mesh):
+                with contextlib.suppress(StoppedError):
+                    search.run(scheduler, state)
+                if saver is not None:
+                    saver.write(state)
         except KeyboardInterrupt:
-            if not np.isfinite(state.objective).any():
+            has_result = np.isfinite(state.objective).any()
+            if not (has_result or len(search.trials_behind(scheduler, state))):
                 raise
-            state.set_status(state.running(), Status.INTERRUPTED)
-
-    result = scheduler.result()
+        if observer is not None and observer.stopped_at is not None:
+            return observer.stopped_at
+        result = search.result(scheduler, state)
     warn_of_failures(options, result)
-    return jax.device_put(result.replace(model=None)).replace(model=options.model)
+    return _on_device(result)
+
+
+class _Observer:
+    """Shows the result so far to the user's callback.
+
+    Attributes:
+        stopped_at: the result at which the callback asked to stop, if it has.
+    """
+
+    def __init__(
+        self,
+        callback: Callable[[Result], object],
+        search: Search,
+        state: RestartState,
+        placement: Placement,
+    ) -> None:
+        self._callback, self._search, self._state = callback, search, state
+        self._agree = placement.agree
+        self.stopped_at: Result | None = None
+
+    def __call__(self, scheduler: Scheduler) -> bool:
+        result = _on_device(self._search.result(scheduler, self._state))
+        wants_to_stop = bool(self._callback(result))
+        if self._agree(lambda: wants_to_stop):
+            self.stopped_at = result
+        return self.stopped_at is not None
+
+
+def _on_device(result: Result) -> Result:
+    """The result with JAX arrays. Its model stays as it is, since a user's may hold anything."""
+    return jax.device_put(result.replace(model=None)).replace(model=result.model)
 
 
 def _holds_tracers(data: DataLike) -> bool:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from emjax.core import numerics
-from emjax.core.method import Method
+from emjax.core.method import Method, Report
 from emjax.core.problem import Problem
 from emjax.core.status import Status
 from emjax.core.types import Array, Key, Params, PyTree, Scalar
+from emjax.engine.starts import derive_key
 from emjax.engine.stopping import Iteration, Rule
 
 #: The status of a restart that has not ended. No result holds it.
@@ -111,13 +112,13 @@ def log_likelihoods(problem: Problem, params: Params) -> Array:
 def initialise(problem: Problem, method: Method, key: Key, run: Run) -> Run:
     """Give a fresh restart the method's initial state. Any other restart stays as it is."""
     # Starts fold the restart's number into the key. Its complement gives other random numbers.
-    state = method.init(problem, run.params, jax.random.fold_in(key, ~run.number))
+    state = method.init(problem, run.params, derive_key(key, ~run.number))
     return run._replace(state=numerics.select(run.fresh, state, run.state))
 
 
 def step(problem: Problem, method: Method, rule: Rule, run: Run) -> Run:
     """Take one step of the method, and decide whether the restart has failed or converged."""
-    state, report = method.step(problem, run.state)
+    state, report = _checked_step(problem, method, run.state)
     objective, running = report.objective, run.status == RUNNING
     reported = running & report.accepted
     finite = jnp.isfinite(objective) & numerics.all_finite(report.params)
@@ -162,3 +163,22 @@ def step(problem: Problem, method: Method, rule: Rule, run: Run) -> Run:
         n_iter=n_iter,
         n_evaluations=run.n_evaluations + jnp.where(running, spent, 0).astype(jnp.int32),
     )
+
+
+def _checked_step(problem: Problem, method: Method, state: PyTree) -> tuple[PyTree, Report]:
+    """The method's step, or a ``TypeError`` that says how it breaks the interface."""
+    result, name = method.step(problem, state), type(method).__name__
+    if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Report)):
+        raise TypeError(
+            f"{name}.step must return a pair: the next state, and an emjax.typing.Report."
+        )
+    expected, found = (
+        (jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)])
+        for tree in (state, result[0])
+    )
+    if found != expected:
+        raise TypeError(
+            f"{name}.step returned a state with the structure and shapes {found}; expected those "
+            f"of init, {expected}."
+        )
+    return result

@@ -101,9 +101,11 @@ def _read_rule(stop: str | type[Rule], tol: float | None, max_iter: int) -> Rule
     if not (isinstance(rule, type) and issubclass(rule, Rule)):
         raise ValueError(f"stop must be one of {list(RULES)}, not {stop!r}.")
     tol = rule.default_tol if tol is None else tol
-    if not numerics.is_traced(tol):
-        if not isinstance(tol, numbers.Real | jax.Array | np.ndarray) or not float(tol) >= 0:
-            raise ValueError(f"tol must be a number of zero or more, not {tol!r}.")
-        # A tolerance too small for the precision must not turn into "never stop".
-        tol = max(float(tol), float(np.finfo(numerics.float_dtype()).tiny)) if tol else 0.0
-    return rule(*to_device((tol, np.int32(min(max_iter, 2**31 - 1)))))
+    limit = np.array(min(max_iter, 2**31 - 1), np.int32)
+    if numerics.is_traced(tol):
+        return rule(to_device(tol), limit)
+    if not isinstance(tol, numbers.Real | jax.Array | np.ndarray) or not float(tol) >= 0:
+        raise ValueError(f"tol must be a number of zero or more, not {tol!r}.")
+    # A tolerance too small for the precision must not turn into "never stop".
+    tol = max(float(tol), float(np.finfo(numerics.float_dtype()).tiny)) if tol else 0.0
+    return rule(np.array(tol, numerics.float_dtype()), limit)

@@ -1,5 +1,6 @@
 """Runs the restarts of a fit: a block at a time, and only those that have not ended."""
 
+import copy
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -19,7 +20,7 @@ from emjax.engine.finalize import Assessment, assemble, assess
 from emjax.engine.loop import RUNNING
 from emjax.engine.options import Options
 from emjax.engine.starts import draw
-from emjax.engine.state import Block, RestartState
+from emjax.engine.state import RestartState, Steps
 
 #: How often a restart may be started anew.
 MOST_RESEEDS = 2
@@ -36,6 +37,12 @@ _STABLE_SLOTS = 2
 
 #: A function that finds a program, and the arguments for that program.
 Call = tuple[Callable[..., Program], tuple[PyTree, ...]]
+#: The restarts and the number of slots of each block of a round.
+Plan = list[tuple[np.ndarray, int]]
+
+
+class StoppedError(Exception):
+    """Ends the search when a scheduler's ``on_iteration`` has asked for that."""
 
 
 def new_state(options: Options) -> RestartState:
@@ -44,6 +51,11 @@ def new_state(options: Options) -> RestartState:
     shapes = parameter_shapes(problem.model, problem.data)
     memory.check_fits(4 * batches.size_of(shapes))
     like = shapes_of(loop.new_run, problem, options.method, options.rule, options.key, shapes)
+    if any(jax.dtypes.issubdtype(a.dtype, jax.dtypes.prng_key) for a in jax.tree.leaves(like)):
+        raise TypeError(
+            f"The state of {type(options.method).__name__} holds a random key. Store "
+            "jax.random.key_data(key) instead, and restore it with jax.random.wrap_key_data."
+        )
     history_bytes = 16 * min(options.max_iter, MOST_STEPS)
     memory.check_restarts(options.restarts, 2 * batches.size_of(like) + history_bytes)
     return RestartState(like, options.restarts)
@@ -62,6 +74,8 @@ class Scheduler:
         state: the restarts, which the scheduler changes.
         few_run: whether most steps will be taken by a few of the restarts.
         on_round: functions to call with the state after every round.
+        on_iteration: a function to call with the scheduler after every step in which a restart
+            completed an iteration. If it returns true, the scheduler raises `StoppedError`.
     """
 
     def __init__(
@@ -72,14 +86,15 @@ class Scheduler:
         *,
         few_run: bool = False,
         on_round: Sequence[Callable[[RestartState], None]] = (),
+        on_iteration: Callable[["Scheduler"], bool] | None = None,
     ) -> None:
         self.options = options
         self._executor, self._state, self._on_round = executor, state, on_round
+        self._on_iteration, self._few_slots = on_iteration, _FEW_SLOTS if few_run else None
         # Starts and assessments are computed once a restart, so their speed matters less.
         self._effort = Effort.LEAST if executor.small else Effort.SOME
         self._draws_starts = bool(options.problem.fixed) or not options.starts.complete
-        size = executor.preferred_slots()
-        self._compile(size, executor.fewer_slots(size, _FEW_SLOTS) if few_run else size)
+        self._compile(executor.preferred_slots())
 
     def finish(self) -> None:
         """Run every restart to its end, and re-seed those that collapse."""
@@ -96,16 +111,17 @@ class Scheduler:
             if not len(index):
                 return
             # Short rounds drop ended restarts promptly; long ones spare the host's overhead.
-            repacks = len(index) > self._slots * self._executor.copies and self.options.may_converge
+            repacks = len(index) > self._ladder.sizes[0] and self.options.may_converge
             wanted = max(state.n_iter[index].min() // 2, _LEAST_STEPS) if repacks else MOST_STEPS
             affordable = max(_ROUND_BYTES // self._executor.data_bytes // len(index), 1)
-            self._round(index, int(np.min([wanted, MOST_STEPS, affordable, left[index].min()])))
+            self._round(index, int(min(wanted, MOST_STEPS, affordable, left[index].min())))
 
     def reseed_collapsed(self) -> bool:
         """Give new starts to the restarts that ended in a collapse, and say if there were any."""
-        ended = ~np.isin(self._state.status, [RUNNING, Status.PRUNED])
-        collapsed = self._due_a_new_start(np.flatnonzero(ended))
-        self._state.reseed(collapsed)
+        status = self._state.status
+        ended = np.flatnonzero((status != RUNNING) & (status != Status.PRUNED))
+        if len(collapsed := self._due_a_new_start(ended)):
+            self._state.reseed(collapsed)
         return len(collapsed) > 0
 
     def reseed_near_init(self, index: np.ndarray) -> None:
@@ -138,47 +154,100 @@ class Scheduler:
 
         return self._map(call, index)
 
-    def result(self) -> Result:
-        """The result of the restarts as they are now, with its arrays still on the host."""
+    def result(self, without_trials: np.ndarray | None = None) -> Result:
+        """The result if the fit ended now, with its arrays still on the host.
+
+        The restarts ``without_trials`` are reported as they were at the state's last mark.
+        """
         state = self._state
+        if without_trials is not None and len(without_trials):
+            earlier = copy.copy(self)
+            earlier._state = state.rolled_back(without_trials)
+            return earlier.result()
         runs: Any = state.runs(state.numbers)
         assessments: Any = self.assess(state.numbers)
         # A restart that was interrupted before its first E-step cannot have collapsed.
         unseen = runs.n_evaluations == 0
         assessments.status[unseen], assessments.flaws[unseen] = runs.status[unseen], False
+        assessments.status[assessments.status == RUNNING] = Status.INTERRUPTED
         if not self.options.method.reports_likelihood:
-            blocks = self._blocks(state.numbers, self._slots)
-            found = self._executor.log_likelihoods([block.runs.params for block in blocks])
+            slots = self._ladder.sizes[-1]
+            blocks = [batches.repeated(piece, slots) for piece in batches.cut(state.numbers, slots)]
+            found = self._executor.log_likelihoods([batches.gather(runs.params, b) for b in blocks])
             runs = runs._replace(log_likelihood=np.concatenate(found)[: len(state)])
         result = assemble(self.options, runs, assessments, state.history(), state.n_reseeds)
         return result.replace(history=result.history[: int(result.n_iter) + 1])
 
     def _round(self, index: np.ndarray, n_steps: int) -> None:
         """Step the restarts ``index``, drawing starts first for those that lack one."""
-        state, executor = self._state, self._executor
+        state = self._state
         if len(waiting := state.without_start(index)):
             state.start(waiting, self._starts(waiting))
         state.reserve(state.n_iter[index].max() + n_steps)
-        fast, stable = state.by_path(index)
-        blocks = self._blocks(fast, self._slots)
-        blocks += self._blocks(stable, executor.fewer_slots(self._slots, _STABLE_SLOTS))
-        try:
-            executor.advance(blocks, n_steps, state.record)
-        except jax.errors.JaxRuntimeError as error:
-            if self._slots == 1 or not memory.is_out_of_memory(error):
-                raise
-            self._compile(self._slots // 2, self._slots // 2)
-        if executor.has_fast_path:
+        plan = self._pack(index)
+        if self._on_iteration is None:
+            stopped = False
+            self._advance(plan, n_steps)
+        else:
+            stopped = self._advance_singly(plan, n_steps, self._on_iteration)
+        if self._executor.has_fast_path and len(failed := state.take_fast_path_failures(index)):
             # The stable program is slow and has to be compiled, so a collapse does not get it.
-            failed = state.take_fast_path_failures()
             state.resume_on_stable_path(np.setdiff1d(failed, self._due_a_new_start(failed)))
         for callback in self._on_round:
             callback(state)
+        if stopped:
+            raise StoppedError
 
-    def _blocks(self, index: np.ndarray, slots: int) -> list[Block]:
-        """The restarts ``index`` in blocks with so many ``slots`` on each device."""
-        slots *= self._executor.copies
-        return [self._state.block(piece, slots) for piece in batches.cut(index, slots)]
+    def _pack(self, index: np.ndarray) -> Plan:
+        """Put the restarts ``index`` in blocks, and free the device of blocks that are not kept."""
+        state, plan = self._state, []
+        ended, stable = state.status != RUNNING, state.stable
+        for ladder, on_path in (self._ladder, ~stable), (self._stable_ladder, stable):
+            blocks = ladder.pack(index[on_path[index]], state.packing, idle=ended & on_path)
+            plan += [(restarts, ladder.slots_for(restarts)) for restarts in blocks]
+        last, state.packing = state.packing, [restarts for restarts, _ in plan]
+        if last:
+            state.move_to_host(np.setdiff1d(np.concatenate(last), np.concatenate(state.packing)))
+        return plan
+
+    def _advance(self, plan: Plan, n_steps: int) -> bool:
+        """Step the blocks of ``plan``. If memory runs out, make blocks smaller and return false."""
+        state = self._state
+        blocks = [state.block(restarts, slots) for restarts, slots in plan]
+        has_room = sum(slots for _, slots in plan) <= self._most_slots_on_device
+
+        def record(steps: Steps) -> None:
+            state.record(steps)
+            if not has_room:
+                state.move_to_host(steps.restarts)
+
+        try:
+            self._executor.advance(blocks, n_steps, record)
+        except jax.errors.JaxRuntimeError as error:
+            slots = self._ladder.sizes[-1] // self._executor.copies
+            if slots == 1 or not memory.is_out_of_memory(error):
+                raise
+            state.move_to_host(state.numbers)
+            self._compile(slots // 2)
+            return False
+        return True
+
+    def _advance_singly(
+        self, plan: Plan, n_steps: int, on_iteration: Callable[["Scheduler"], bool]
+    ) -> bool:
+        """`_advance` by one step at a time, and return true as soon as ``on_iteration`` does.
+
+        The blocks and rounds are the same as they would be otherwise, and so are the results.
+        """
+        state, held = self._state, np.concatenate(self._state.packing)
+        for _ in range(n_steps):
+            n_iter = state.n_iter
+            had_memory = self._advance(plan, 1)
+            if (state.n_iter > n_iter).any() and on_iteration(self):
+                return True
+            if not (had_memory and (state.status[held] == RUNNING).any()):
+                break
+        return False
 
     def _due_a_new_start(self, index: np.ndarray) -> np.ndarray:
         """Those of the ended restarts ``index`` that have collapsed and may begin anew."""
@@ -209,7 +278,7 @@ class Scheduler:
         places = self.in_groups(np.arange(len(index)))
 
         def prepare(place: np.ndarray) -> Call:
-            return call(np.resize(index[place], self._group_size).astype(np.int32))
+            return call(batches.repeated(index[place], self._group_size).astype(np.int32))
 
         def run(place: np.ndarray) -> None:
             batches.scatter(outputs, place, compiled(*prepare(place)[1]))
@@ -219,23 +288,28 @@ class Scheduler:
         threads.perform([functools.partial(run, p) for p in places], compiled.self_contained)
         return outputs
 
-    def _compile(self, group_size: int, slots: int) -> None:
-        """Compile for groups and blocks of these sizes, or for smaller ones that fit in memory.
+    def _compile(self, size: int) -> None:
+        """Compile for groups and blocks of up to ``size``, or for smaller ones that fit in memory.
 
         Starts are drawn and restarts assessed in groups. Steps are taken in blocks.
         """
-        self._group_size, self._slots = group_size, slots
-        group = np.zeros(group_size, np.int32)
-        block = self._blocks(group[:1], slots)[0]._replace(stable=False)
-        programs = [self._executor.step_program(block)]
+        executor, group = self._executor, np.zeros(size, np.int32)
+        self._group_size = size
+        self._ladder = executor.ladder(size, self._few_slots)
+        self._stable_ladder = executor.ladder(size, _STABLE_SLOTS)
+        slots = self._ladder.sizes[-1]
+        block = self._state.block(group[:1], slots)._replace(stable=False)
+        programs = [executor.loop_program(block)]
         threads.start(programs[0].compile)  # Each program compiles while the next is traced.
         for call in [self._draw, self._assess] if self._draws_starts else [self._assess]:
             programs.append(_program_of(call(group)))
             threads.start(programs[-1].compile)
         needed = max(max(compiled.working_memory for compiled in programs), 1)
-        most = self._executor.agree(lambda: max(group_size * memory.block_budget() // needed, 1))
-        if most < group_size:
-            self._compile(most, min(most, slots))
+        budget = executor.agree(memory.block_budget)
+        # Blocks that wait on the device for their next step may take half as much again.
+        self._most_slots_on_device = max(slots, slots * budget // (2 * batches.size_of(block.runs)))
+        if (most := max(size * budget // needed, 1)) < size:
+            self._compile(most)
         else:
             memory.check_fits(needed)
 

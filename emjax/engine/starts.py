@@ -102,13 +102,26 @@ def draw(
         else:
             options: dict[str, Any] = {"strategy": starts.strategy} if starts.strategy else {}
             options |= supported(model.init, {"given": given | problem.fixed, "restart": index})
-            own_key = jax.random.fold_in(key, index + attempt * _STRIDE)
+            own_key = derive_key(key, index + attempt * _STRIDE)
             params = as_floats(model.init(own_key, problem.data, **options))
         given = _zero_probabilities(given, model.constraints) if guided else given
         params = parameters.impose(params, given, model.constraints)
         return parameters.impose(params, problem.fixed, model.constraints)
 
     return jax.vmap(one)(starts.separate, index, attempt)
+
+
+def derive_key(key: Key, number: Array) -> Key:
+    """A key whose random numbers depend only on ``key`` and ``number``, even under ``vmap``.
+
+    Under ``vmap`` the "rbg" generators draw a whole batch from its first key. So their keys are
+    hashed into one for Threefry, JAX's default generator.
+    """
+    if "rbg" in str(jax.random.key_impl(key)):
+        words = jax.random.key_data(key)
+        key = jax.random.wrap_key_data(words[:2], impl="threefry2x32")
+        key = jax.random.fold_in(jax.random.fold_in(key, words[2]), words[3])
+    return jax.random.fold_in(key, number)
 
 
 def _zero_probabilities(given: Fixed, constraints: Constraints) -> Fixed:

@@ -9,9 +9,7 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-import jax
-
-from emjax.core.runtime import device
+from emjax.core.runtime import device, settings
 
 T = TypeVar("T")
 
@@ -28,15 +26,7 @@ def n_threads() -> int:
 
 def start(task: Callable[[], T], *, role: str = "work") -> "concurrent.futures.Future[T]":
     """Begin ``task`` on another thread. Tasks of one ``role`` never wait for those of another."""
-    config: Any = jax.config
-    x64, chosen = config.jax_enable_x64, config.jax_default_device
-
-    def run() -> T:
-        # The caller's settings may be local to its thread.
-        with jax.enable_x64(x64), jax.default_device(chosen):
-            return task()
-
-    return _executor(role, os.getpid()).submit(run)
+    return _executor(role, os.getpid()).submit(settings.for_another_thread(task))
 
 
 def perform(

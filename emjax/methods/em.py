@@ -100,7 +100,8 @@ class MonteCarloEM(Method):
         )
 
     def step(self, problem: Problem, state: MonteCarloEMState) -> tuple[MonteCarloEMState, Report]:
-        key = jax.random.fold_in(jax.random.key(state.seed), state.n_steps)
+        # With the "rbg" generators, a restart's draws would depend on the others in its batch.
+        key = jax.random.fold_in(jax.random.key(state.seed, impl="threefry2x32"), state.n_steps)
         # Mapping over the two ends of the window compiles the E-step only once.
         ends = jax.tree.map(lambda *leaves: jnp.stack(leaves), state.params, state.window_start)
         stats, log_likelihoods, errors = lax.map(

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import emjax as em
+from emjax.core.io import archive
 from emjax.engine import checkpoint
 from tests.user_models import TwoPoissons
 
@@ -68,6 +69,34 @@ def test_a_fit_killed_after_every_round_ends_as_an_unbroken_one(tmp_path, monkey
             deaths += 1
     assert deaths > 1
     chex.assert_trees_all_equal(found, expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*max_iter=9")
+@pytest.mark.parametrize("search", [None, em.Race(), em.SplitMerge(2)], ids=repr)
+def test_a_larger_max_iter_ends_as_an_unbroken_fit(tmp_path, search):
+    call = {"model": MODEL, "data": FAITHFUL, "restarts": 32, "search": search}
+    for _ in range(2):  # Repeating the short call must not lose what the long one needs.
+        short = em.fit(**call, max_iter=9, checkpoint=tmp_path / "fit")
+    assert em.Status.MAX_ITER in short.restarts.status
+    chex.assert_trees_all_equal(em.fit(**call, checkpoint=tmp_path / "fit"), em.fit(**call))
+    with pytest.raises(ValueError, match=r"larger max_iter.*max_iter=10000 or more"):
+        em.fit(**call, max_iter=9, checkpoint=tmp_path / "fit")
+
+
+@pytest.mark.parametrize("first_release", [False, True])
+def test_a_larger_max_iter_repeats_no_iteration_of_plain_em(tmp_path, first_release):
+    call = {"model": MODEL, "data": FAITHFUL, "method": em.EM(), "tol": 0, "restarts": 32}
+    path, seen = tmp_path / "fit", []
+    em.fit(**call, max_iter=3, checkpoint=path)
+    if first_release:
+        saved = archive.read(str(path), "checkpoint")
+        saved["call"]["restarts"] = "32"
+        later = ("max_iter", "layout", "at_limit", "packing")
+        archive.write(str(path), "checkpoint", {k: v for k, v in saved.items() if k not in later})
+    found = em.fit(**call, max_iter=6, checkpoint=path, callback=lambda r: seen.append(r.n_iter))
+    assert seen == [4, 5, 6]
+    expected = em.fit(**call, max_iter=6)
+    np.testing.assert_array_equal(found.restarts.history, expected.restarts.history)
 
 
 def test_another_call_is_refused_and_the_file_is_kept(tmp_path):

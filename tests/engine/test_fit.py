@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 
 import emjax as em
+from emjax.core.problem import make_problem
 from emjax.engine import memory
 from emjax.engine.executors.local import Executor
+from emjax.engine.options import read_options
+from emjax.engine.starts import draw
 from tests.compilations import compilations
 from tests.reference import REFERENCE
 from tests.user_models import LINKAGE_COUNTS, Linkage, TwoPoissons
@@ -73,6 +76,20 @@ def test_a_restart_depends_only_on_the_key_and_its_number(x64, monkeypatch):
     np.testing.assert_array_equal(many.history[:, -1], many.objective)
 
 
+@pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
+def test_starts_are_independent_of_their_batch_with_any_generator(generator):
+    options = read_options(*make_problem(Linkage(), LINKAGE_COUNTS))
+
+    @jax.jit
+    def starts(seed, index):
+        key = jax.random.key(seed, impl=generator)
+        return draw(options.problem, options.starts, key, index, 0 * index)["theta"]
+
+    index = np.arange(3)
+    np.testing.assert_array_equal(starts(1, index[::-1])[::-1], starts(1, index))
+    assert len(np.unique([starts(1, index), starts(2, index)])) == 6
+
+
 def test_a_second_fit_compiles_nothing():
     em.fit(em.Mixture(em.Gaussian(), 2), FAITHFUL)
     with compilations() as compiled:
@@ -116,6 +133,15 @@ def test_a_failed_restart_keeps_its_last_good_point_and_harms_no_other(target, s
         assert not em.fit(Faulty(0.1, target), LINKAGE_COUNTS, **options).converged
     assert len(caught) == 1
     assert caught[0].filename == __file__
+
+
+def test_failed_restarts_do_not_trip_a_global_nan_check():
+    jax.config.update("jax_debug_nans", True)  # Unlike a context, this reaches worker threads.
+    try:
+        with pytest.warns(em.ConvergenceWarning, match="NaN or infinity in 2 of 2"):
+            em.fit(Faulty(0.1, np.nan), LINKAGE_COUNTS, init={"theta": [0.5, 0.9]}, method=em.EM())
+    finally:
+        jax.config.update("jax_debug_nans", False)
 
 
 def test_no_finite_restart_is_an_error():
@@ -216,11 +242,33 @@ def test_bad_options_are_named(options, message):
         em.fit(MIXTURE, FAITHFUL, **options)
 
 
+@pytest.mark.parametrize(
+    ("init", "step", "message"),
+    [
+        (lambda params, key: params, lambda state, report: state, "must return a pair"),
+        (lambda params, key: params, lambda state, report: ((state,), report), "those of init"),
+        (lambda params, key: key, None, "holds a random key"),
+    ],
+)
+def test_mistakes_in_a_users_method_are_named(init, step, message):
+    class Mine(em.Method):
+        def init(self, problem, params, key):
+            return init(params, key)
+
+        def step(self, problem, state):
+            return step(state, em.typing.Report(state, 0.0, 0.0))
+
+    with pytest.raises(TypeError, match=f"Mine.*{message}"):
+        em.fit(Linkage(), LINKAGE_COUNTS, method=Mine())
+
+
 def test_wrong_kinds_of_argument_are_named():
     with pytest.raises(TypeError, match="fitted as a component"):
         em.fit(em.Gaussian(), FAITHFUL)
     with pytest.raises(TypeError, match="method must be"):
         em.fit(MIXTURE, FAITHFUL, method="em")
+    with pytest.raises(TypeError, match="callback must be"):
+        em.fit(MIXTURE, FAITHFUL, callback=[])
     with pytest.raises(TypeError, match="search must be"):
         em.fit(MIXTURE, FAITHFUL, search="race")
     with pytest.raises(TypeError, match=r"use em\.solve"):

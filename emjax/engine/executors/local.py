@@ -18,6 +18,7 @@ from emjax.core.types import Params, PyTree
 from emjax.engine import loop, threads
 from emjax.engine.batches import size_of, to_host
 from emjax.engine.options import Options
+from emjax.engine.packing import Ladder
 from emjax.engine.state import Block, Steps
 
 T = TypeVar("T")
@@ -32,6 +33,10 @@ _SMALL_BYTES = 2**14
 _TINY_BYTES = 2**19
 # Up to this many slots, a block has just the size that its restarts need.
 _EXACT_SLOTS = 4
+# The most slots of a block on an accelerator.
+_MOST_SLOTS = 1024
+# The sizes that an accelerator's blocks shrink to as restarts end. Each costs a compilation.
+_SMALLER_SLOTS = (2, 8, 32, 128, 512)
 
 
 class Placement:
@@ -85,6 +90,7 @@ class Executor:
         self.small = self.data_bytes < _SMALL_BYTES
         self.stable_problem, self.fast_problem = problem, on_fast_path(problem)
         self.has_fast_path = self.fast_problem is not problem
+        self._programs: dict[tuple[bool, int], Program] = {}
 
     def preferred_slots(self) -> int:
         """How many restarts share a call on each device, memory aside.
@@ -94,20 +100,33 @@ class Executor:
         """
         restarts = -(-self.options.restarts // self.copies)
         if not device.is_cpu():
-            return min(restarts, 1024)
-        # The more parameters a restart has, the fewer restarts fill a matrix product.
-        problem = self.options.problem
-        shapes = parameter_shapes(problem.model, problem.data)
-        size = sum(leaf.size for leaf in jax.tree.leaves(shapes))
-        most = 128 if self.small else 16 if size <= 150 else 8 if size <= 1000 else 4
+            # Nearby numbers of restarts share one of the sizes 1, 2, 3, 4, 6, 8, 12, 16, 24, ...
+            spacing = 2 ** max(restarts.bit_length() - 2, 0)
+            return min(-(-restarts // spacing) * spacing, _MOST_SLOTS)
+        most = 128 if self.small else self._slots_to_fill_a_product()
         # One device gets at least two blocks, which then run on two cores.
         slots = min(most, -(-restarts // (2 if self.copies == 1 else 1)))
         # Each size costs a compilation, so nearby numbers of restarts share a power of two.
         return 2 ** (slots.bit_length() - 1) if slots > _EXACT_SLOTS else slots
 
-    def fewer_slots(self, slots: int, most: int) -> int:
-        """The slots of a block for when few restarts run: at ``most``, if idle ones cost time."""
-        return slots if self.small or not device.is_cpu() else min(slots, most)
+    def ladder(self, slots: int, few: int | None = None) -> Ladder:
+        """The sizes of blocks with up to so many ``slots`` on each device.
+
+        An accelerator's one large block shrinks as restarts end. A CPU has blocks of one size, and
+        runs fewer of them. That size is at most ``few`` if idle slots cost time.
+        """
+        if not device.is_cpu():
+            sizes = [*(size for size in _SMALLER_SLOTS if 2 * size <= slots), slots]
+        else:
+            sizes = [slots if self.small or few is None else min(slots, few)]
+        return Ladder(tuple(size * self.copies for size in sizes))
+
+    def loop_program(self, block: Block) -> Program:
+        """The `step_program` for blocks of this size and path, which is looked up only once."""
+        if (kind := (block.stable, len(block.runs.status))) not in self._programs:
+            # Arrays that are tied to a device would get a second program, so pass NumPy's.
+            self._programs[kind] = self.step_program(block._replace(runs=to_host(block.runs)))
+        return self._programs[kind]
 
     def step_program(self, block: Block) -> Program:
         """The program that takes most of the time and memory of stepping ``block``."""
@@ -121,28 +140,39 @@ class Executor:
 
         The steps go to ``report`` as they are taken, so that Ctrl-C loses only the latest few.
         """
-        one_of_each = {block.stable: block for block in blocks}
-        programs = {stable: self.step_program(block) for stable, block in one_of_each.items()}
+        programs = [self.loop_program(block) for block in blocks]
         stop = threading.Event()
 
-        def advance_block(block: Block) -> None:
-            compiled, left = programs[block.stable], n_steps
+        def advance_block(compiled: Program, block: Block) -> None:
+            left = n_steps
             # How the steps are cut into calls depends on the clock, but changes no result.
             while left > 0 and is_running(block) and not stop.is_set():
                 taken, started = min(left, compiled.steps_per_call), time.monotonic()
-                runs, objectives = to_host(compiled(*self._arguments(block, taken)))
-                report(Steps(block.restarts, block.runs, runs, objectives))
+                runs, objectives = self._call(compiled, self._arguments(block, taken))
+                report(Steps(block.restarts, block.runs, runs, objectives if taken > 1 else None))
                 pace = _CALL_SECONDS * taken / (time.monotonic() - started + 1e-6)
                 compiled.steps_per_call = self.agree(functools.partial(_whole_steps, pace))
                 block, left = block._replace(runs=runs), left - taken
 
-        tasks = [functools.partial(advance_block, block) for block in blocks]
-        together = all(p.self_contained for p in programs.values())
+        tasks = [
+            functools.partial(advance_block, *pair) for pair in zip(programs, blocks, strict=True)
+        ]
+        together = all(p.self_contained for p in programs)
         threads.perform(tasks, together, stop.set)
 
     def log_likelihoods(self, params: list[Params]) -> list[np.ndarray]:
         """The log-likelihoods of blocks of parameters."""
         return [np.asarray(loop.log_likelihoods(self.stable_problem, block)) for block in params]
+
+    def _slots_to_fill_a_product(self) -> int:
+        """The more parameters a restart has, the fewer restarts fill a matrix product."""
+        problem = self.options.problem
+        shapes = parameter_shapes(problem.model, problem.data)
+        size = sum(leaf.size for leaf in jax.tree.leaves(shapes))
+        return 16 if size <= 150 else 8 if size <= 1000 else 4
+
+    def _call(self, compiled: Program, arguments: tuple[PyTree, ...]) -> PyTree:
+        return compiled(*arguments)
 
     def _problem(self, block: Block) -> Problem:
         return self.stable_problem if block.stable else self.fast_problem
@@ -161,7 +191,7 @@ def on_fast_path(problem: Problem) -> Problem:
 
 def is_running(block: Block) -> bool:
     """Whether any restart of the block has yet to end."""
-    return bool((block.runs.status[: len(block.restarts)] == loop.RUNNING).any())
+    return bool((np.asarray(block.runs.status)[: len(block.restarts)] == loop.RUNNING).any())
 
 
 def digest(tree: PyTree) -> str:

@@ -156,16 +156,12 @@ class MeshPlacement(Placement):
     def _sharding(self, *axes: str) -> NamedSharding:
         return NamedSharding(self.mesh, PartitionSpec(*axes))
 
-    def put(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
-        """Host arrays that every process has whole, laid out on the mesh."""
-        sharding = self._sharding(*spec)
+    def replicate(self, tree: PyTree) -> PyTree:
+        """Host arrays that every process has, copied to every device."""
+        sharding = self._sharding()
         return jax.tree.map(
             lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), to_host(tree)
         )
-
-    def replicate(self, tree: PyTree) -> PyTree:
-        """Host arrays that every process has, copied to every device."""
-        return self.put(tree, PartitionSpec())
 
     def _shard(self, tree: PyTree) -> PyTree:
         """This process's rows as its part of arrays that are sharded along "data"."""
@@ -207,7 +203,8 @@ class MeshExecutor(Executor):
         return [np.asarray(compute(self.stable_problem, block)) for block in blocks]
 
     def _arguments(self, block: Block, n_steps: int) -> tuple[PyTree, ...]:
-        runs = self._placement.put(block.runs, PartitionSpec("restarts"))
+        on_mesh = isinstance(block.runs.status, jax.Array)
+        runs = block.runs if on_mesh else self._placement.replicate(block.runs)
         count = self._placement.replicate(np.int32(n_steps))
         return self._problem(block), *self._constants, runs, count
 
@@ -238,10 +235,10 @@ def _advance(
     mesh: Mesh,
     generator: str,
 ) -> tuple[Run, Array]:
-    """`loop.advance`, with a result that every process can read."""
+    """`loop.advance`, between states that every device has whole, so that any process can read."""
     key = jax.random.wrap_key_data(key, impl=generator)
+    by_restart = NamedSharding(mesh, PartitionSpec("restarts"))
+    runs = jax.lax.with_sharding_constraint(runs, by_restart)
     result = loop.advance(problem, method, rule, key, runs, n_steps, span=MOST_STEPS)
-    spread = jax.lax.with_sharding_constraint(
-        result, NamedSharding(mesh, PartitionSpec("restarts"))
-    )
+    spread = jax.lax.with_sharding_constraint(result, by_restart)
     return jax.lax.with_sharding_constraint(spread, NamedSharding(mesh, PartitionSpec()))

@@ -88,9 +88,9 @@ class StreamExecutor(Executor):
     def advance(self, blocks: list[Block], n_steps: int, report: Callable[[Steps], None]) -> None:
         for _ in range(n_steps):
             blocks = [block for block in blocks if is_running(block)]
-            stepped = list(zip(blocks, to_host(self._step(blocks)), strict=True))
+            stepped = list(zip(blocks, self._step(blocks), strict=True))
             for block, runs in stepped:
-                report(Steps(block.restarts, block.runs, runs, runs.objective[:, None]))
+                report(Steps(block.restarts, block.runs, runs, None))
             blocks = [block._replace(runs=runs) for block, runs in stepped]
 
     def log_likelihoods(self, params: list[Params]) -> list[np.ndarray]:

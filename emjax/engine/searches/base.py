@@ -8,8 +8,8 @@ from emjax.core.errors import COINCIDING
 from emjax.core.model import Model
 from emjax.core.module import Module
 from emjax.core.problem import Problem
+from emjax.core.result import Result
 from emjax.core.status import Status
-from emjax.engine.finalize import causes
 from emjax.engine.loop import RUNNING
 from emjax.engine.scheduler import MOST_RESEEDS, Scheduler
 from emjax.engine.state import RestartState
@@ -46,12 +46,23 @@ class Search(Module):
                 return
             state.grow(2 * len(state))
 
+    def trials_behind(self, scheduler: Scheduler, state: RestartState) -> np.ndarray:
+        """The restarts that are trying a new point, and have not beaten their marked one."""
+        if (note := state.notes.get("saddle")) is None:
+            return np.arange(0)
+        restart = note["restart"]
+        return restart[~(valid_objectives(scheduler, state, restart) > note["target"])]
+
+    def result(self, scheduler: Scheduler, state: RestartState) -> Result:
+        """The best so far, which is what the fit returns if it ends now. Changes no restart."""
+        return scheduler.result(without_trials=self.trials_behind(scheduler, state))
+
 
 def valid_objectives(scheduler: Scheduler, state: RestartState, index: np.ndarray) -> np.ndarray:
     """The objectives of the restarts ``index``, or -inf for those that fail or are collapsing."""
     status = scheduler.assess(index).status
-    failed = np.isin(status, [Status.DEGENERATE, Status.DECREASED, Status.NON_FINITE])
-    return np.where(failed, -np.inf, state.objective[index])
+    failed = (status == Status.DECREASED) | (status == Status.NON_FINITE)
+    return np.where(failed | (status == Status.DEGENERATE), -np.inf, state.objective[index])
 
 
 def predicted_gain(state: RestartState, index: np.ndarray) -> np.ndarray:
@@ -77,7 +88,7 @@ def _is_in_doubt(scheduler: Scheduler, state: RestartState) -> bool:
 def _may_be_saddle(scheduler: Scheduler, index: np.ndarray) -> bool:
     """Whether the one restart in ``index`` converged with two components that coincide."""
     assessment = scheduler.assess(index)
-    flaws = dict(zip(causes(scheduler.options.problem), assessment.flaws[0], strict=True))
+    flaws = dict(zip(assessment.causes, assessment.flaws[0], strict=True))
     return bool(assessment.status[0] == Status.CONVERGED and flaws.get(COINCIDING))
 
 
@@ -93,11 +104,9 @@ def _leave_saddle(scheduler: Scheduler, state: RestartState) -> None:
             state.mark()
             state.notes["saddle"] = {"restart": best, "target": target}
         best, target = (state.notes["saddle"][name] for name in ("restart", "target"))
-        try:
-            if not resumed:
-                scheduler.reseed_near_init(best)
-            scheduler.run()
-        finally:  # This runs on Ctrl-C too, which must leave the best fit so far.
-            if not valid_objectives(scheduler, state, best) > target:
-                state.roll_back(best)
-            del state.notes["saddle"]
+        if not resumed:
+            scheduler.reseed_near_init(best)
+        scheduler.run()
+        if not valid_objectives(scheduler, state, best) > target:
+            state.roll_back(best)
+        del state.notes["saddle"]

@@ -74,6 +74,12 @@ class SplitMerge(Search):
         late = _Moves(scheduler, state, "late", self.candidates)
         late.run(patience=self.candidates, converge=True)
 
+    def trials_behind(self, scheduler: Scheduler, state: RestartState) -> np.ndarray:
+        note = state.notes.get("late", state.notes.get("early"))
+        if note is None or not len(on_trial := np.flatnonzero(note["deadline"])):
+            return np.arange(0)
+        return on_trial[valid_objectives(scheduler, state, on_trial) <= note["target"][on_trial]]
+
 
 class _Moves:
     """A series of moves from where the restarts are now, whose best fits the state has marked.
@@ -101,16 +107,10 @@ class _Moves:
 
     def run(self, patience: int, converge: bool) -> None:
         """Try moves until ``patience`` in a row have failed for each restart."""
-        note, state = self.note, self.state
-        try:
-            while len(trying := np.flatnonzero(note["failures"] < patience)):
-                if not note["deadline"].any():
-                    self._start_moves(trying)
-                self._run_moves(trying, converge)
-        except KeyboardInterrupt:
-            behind = valid_objectives(self.scheduler, state, state.numbers) <= note["target"]
-            state.roll_back(np.flatnonzero(behind))
-            raise
+        while len(trying := np.flatnonzero(self.note["failures"] < patience)):
+            if not self.note["deadline"].any():
+                self._start_moves(trying)
+            self._run_moves(trying, converge)
 
     def _start_moves(self, trying: np.ndarray) -> None:
         """Start each of the restarts ``trying`` from its best move that has not failed yet."""
@@ -121,9 +121,9 @@ class _Moves:
                 self._ranked_moves = batches.zeros(batches.entry_shapes(moves), len(state))
             batches.scatter(self._ranked_moves, unranked, moves)
             self._is_ranked[unranked] = True
-        state.start(trying, batches.gather(self._ranked_moves, (trying, note["failures"][trying])))
         note["deadline"][trying] = state.n_evaluations[trying] + _SHORT_TRIAL
         note["extended"] = np.array(False)
+        state.start(trying, batches.gather(self._ranked_moves, (trying, note["failures"][trying])))
 
     def _run_moves(self, trying: np.ndarray, converge: bool) -> None:
         """Run the moves on trial, keep those that end higher, and take back the others."""
