@@ -2,14 +2,11 @@
 
 The forward pass filters: it finds each state's distribution given the steps so far, and the
 likelihood. The backward pass smooths: it finds the distribution given the whole sequence, and the
-expected transitions. `forward_backward` runs both, and a chain says how to take one step:
-`LogChain` on the stable path, and `ScaledChain` on the fast path.
-
-The recursions run over ``s`` segments of ``l`` steps side by side (see `Grid`). At one step, an
-array has the states on its first axis and the segments on its last, ``(k, s)``. A segment may hold
-several sequences, so a step that ``starts`` one takes ``initial`` in place of a transition.
+expected transitions. A `Chain` says how to take one step, and a `Grid` cuts the sequences into
+``s`` segments of ``l`` steps, which both passes scan side by side.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -22,296 +19,210 @@ from emjax.core.data.containers import Rows
 from emjax.core.data.packing import PackedSequences
 from emjax.core.family import Kernel
 from emjax.core.types import Array, PyTree, Scalar
-from emjax.models.common.components import Temperature, restrict_to_labels
-from emjax.models.common.probabilities import underflow_floor
-from emjax.models.hmm.segments import Grid, Transfer, join, log_divide
-
-# Up to this many states, elementwise arithmetic that XLA fuses is faster than a matrix product.
-_FUSED_STATES = 12
+from emjax.models.common.components import restrict_to_labels
+from emjax.models.hmm.chains import Chain, Step, peak_of
+from emjax.models.hmm.paths import backtrack
+from emjax.models.hmm.segments import Grid, Transfer, join
 
 
-class Step(NamedTuple):
-    """The input of the recursions at one step.
+class ForwardPass(NamedTuple):
+    """The results of the forward pass. XLA drops the work for any that a caller leaves unread.
 
     Attributes:
-        emission: ``(k, s)``, the observation's density in each state, in the chain's arithmetic.
-        starts: ``(s,)``, 1.0 where the step is the first of a sequence, and otherwise 0.0.
-        weights: ``(s,)``, how many times the step counts.
+        chain: the arithmetic that the steps, joints and filters are in.
+        grid: the segments.
+        steps: all steps, with an axis ``l`` in front of whatever differs between them.
+        joints: ``(l, k, s)``, the joint of the step before each step.
+        last_joint: ``(k, s)``, the joint of each segment's last step.
+        filters: ``(l, k, s)``, the filter before each step.
+        last_filter: ``(k, s)``, the filter after each segment's last step.
+        log_likelihoods: ``(l, s)``, of each step given the earlier ones.
+        log_future: ``(k, s)``, the log-likelihood of the steps after a segment, given its last
+            state, up to a constant.
     """
 
-    emission: Array
-    starts: Array
-    weights: Array
+    chain: Chain
+    grid: Grid
+    steps: Step
+    joints: Array
+    last_joint: Array
+    filters: Array
+    last_filter: Array
+    log_likelihoods: Array
+    log_future: Array
 
-
-class StepCounts(NamedTuple):
-    """One step's weighted terms of the sums that the backward pass accumulates.
-
-    Attributes:
-        initial: ``(k, s)``, the posterior where a sequence starts, and otherwise zero.
-        transitions: ``(k, k, ...)``, terms whose sum a chain's `expected_transitions` completes.
-        underflow_error: ``(s,)``, a bound on the likelihood's log_divide error from underflow.
-    """
-
-    initial: Array
-    transitions: Array
-    underflow_error: Array
+    def filtered(self) -> Array:
+        """Each state's probability given the steps so far, ``(b, t, k)``."""
+        after_each_step = jnp.concatenate([self.filters[1:], self.last_filter[None]])
+        return jnp.exp(self.chain.to_logs(self.grid.unfold(after_each_step)))
 
 
 class StatePosterior(NamedTuple):
-    """The results of both passes. XLA drops the work for any field that a caller leaves unread.
+    """The results of the backward pass, all times the steps' weights.
 
     Attributes:
-        log_likelihoods: ``(l, s)``, of each step given the earlier ones.
-        log_filtered: ``(l, k, s)``, the state given the steps so far.
-        responsibilities: ``(l, k, s)``, the state given the whole sequence, times the weight.
+        responsibilities: ``(k, l, s)``, the state given the whole sequence.
         initial: ``(k,)``, the expected number of sequences that start in each state.
-        transitions: ``(k, k)``, the expected number of transitions from each state to each.
-        valid: false if underflow may have changed these results by more than rounding.
+        transitions: the expected number of transitions from each state to each. Like the chain's
+            ``transition``, this is ``(k, k)`` for all steps together or ``(b, t, k, k)`` for each.
+        valid: false if underflow may have changed either pass's results by more than rounding.
     """
 
-    log_likelihoods: Array
-    log_filtered: Array
     responsibilities: Array
     initial: Array
     transitions: Array
     valid: Scalar
 
 
-# One step, in two kinds of arithmetic.
-
-
-class LogChain(NamedTuple):
-    """The recursions in log space, which are right however improbable a state becomes.
-
-    The backward message is the posterior itself, and needs no second look at the emissions:
-    p(zₜ₋₁ | zₜ, all steps) ∝ filterₜ₋₁ · transition. With a ``temperature`` T, each path has its
-    probability raised to the power 1/T, and T = 0 is Viterbi's algorithm.
-    """
-
-    initial: Array
-    transition: Array
-    temperature: Temperature = None
-
-    def from_logs(self, logs: Array) -> Array:
-        """Convert logarithms to this chain's arithmetic."""
-        return logs
-
-    def to_logs(self, values: Array) -> Array:
-        """Convert values in this chain's arithmetic to logarithms."""
-        return values
-
-    def forward(self, previous: Array, step: Step) -> tuple[Array, Array]:
-        """Update the ``previous`` filter, and find the step's likelihood given the earlier ones."""
-        initial = numerics.safe_log(self.initial)[:, None]
-        _, predicted = self._predecessors(previous)
-        joint = jnp.where(step.starts > 0, initial, predicted) + step.emission
-        _, total = numerics.softmax(joint, self.temperature)
-        return log_divide(joint, total), total
-
-    def last_message(self, filtered: Array, log_future: Array | float) -> Array:
-        """The backward message at a last step, given the log-likelihood of what follows it."""
-        posterior, total = numerics.softmax(filtered + log_future, self.temperature)
-        return jnp.where(total == -jnp.inf, 0, posterior)
-
-    def backward(
-        self, posterior: Array, previous: Array, step: Step
-    ) -> tuple[Array, Array, StepCounts]:
-        """Take one step back, given this step's message and the ``previous`` step's filter.
-
-        Returns:
-            The previous step's message, this step's responsibilities, and this step's counts.
-        """
-        # p(zₜ₋₁, zₜ | all steps). No transition leads into the first step of a sequence.
-        pairs = self._predecessors(previous)[0] * posterior * (1 - step.starts)
-        earlier = step.starts * self.last_message(previous, 0) + pairs.sum(axis=1)
-        # Normalise again, or rounding errors would accumulate along the sequence.
-        earlier = numerics.divide(earlier, earlier.sum(axis=0))
-        responsibilities = posterior * step.weights
-        counts = StepCounts(responsibilities * step.starts, pairs * step.weights, 0 * step.weights)
-        return earlier, responsibilities, counts
-
-    def expected_transitions(self, total: Array) -> Array:
-        """The expected transitions ``(k, k)``, given the sum of `StepCounts.transitions`."""
-        return total
-
-    def _predecessors(self, previous: Array) -> tuple[Array, Array]:
-        """p(zₜ₋₁ | zₜ) ``(k, k, s)`` and log p(zₜ) ``(k, s)``, both given the steps before t."""
-        transition = numerics.safe_log(self.transition)[..., None]
-        return numerics.softmax(previous[:, None] + transition, self.temperature)
-
-
-class ScaledChain(NamedTuple):
-    """The recursions on probabilities that are rescaled at each step: fast, but they can underflow.
-
-    The forward step adds a tiny floor to each state's probability. That more than makes up for
-    whatever underflows, so the likelihood found is an upper bound. The backward step measures how
-    much of the likelihood is due to the floor. If that is negligible, the bound is the likelihood.
-
-    The methods mean what `LogChain`'s do. The backward message is the textbook's β, the likelihood
-    of the later steps given the state, up to a factor.
-    """
-
-    initial: Array
-    transition: Array
-    temperature: None = None
-
-    def from_logs(self, logs: Array) -> Array:
-        return jnp.exp(logs)
-
-    def to_logs(self, values: Array) -> Array:
-        return jnp.log(values)
-
-    def forward(self, previous: Array, step: Step) -> tuple[Array, Array]:
-        joint = self._predict(previous, step) * step.emission + underflow_floor()
-        total = _sum_states(joint)
-        return joint * (1 / total), total
-
-    def last_message(self, filtered: Array, log_future: Array) -> Array:
-        return jnp.exp(log_future)
-
-    def backward(self, beta: Array, previous: Array, step: Step) -> tuple[Array, Array, StepCounts]:
-        predicted = self._predict(previous, step)
-        # The likelihood of this step and all later ones, scaled so that its product with
-        # ``predicted`` is the posterior.
-        future = step.emission * beta
-        scale = 1 / _sum_states(predicted * future)
-        future = future * scale
-        error = jnp.minimum(underflow_floor() * scale * _sum_states(beta), 1) * step.weights
-
-        # The factor ``transition`` is the same at every step, so it is applied once, at the end.
-        arrivals = future * ((1 - step.starts) * step.weights)
-        if len(previous) <= _FUSED_STATES:
-            transitions = previous[:, None] * arrivals
-        else:
-            transitions = numerics.matmul(previous, arrivals.T)[..., None]
-        initial = self.initial[:, None] * future * (step.starts * step.weights)
-
-        earlier = step.starts + (1 - step.starts) * _matmul_states(self.transition, future)
-        return earlier, predicted * future * step.weights, StepCounts(initial, transitions, error)
-
-    def expected_transitions(self, total: Array) -> Array:
-        return total * self.transition
-
-    def _predict(self, previous: Array, step: Step) -> Array:
-        """The state's distribution given only the earlier steps."""
-        moved = _matmul_states(self.transition.T, previous)
-        return step.starts * self.initial[:, None] + (1 - step.starts) * moved
-
-
-Chain = LogChain | ScaledChain
-
-
-def _matmul_states(matrix: Array, vectors: Array) -> Array:
-    """``matrix @ vectors``, in the form that is fastest for this number of states."""
-    if len(vectors) > _FUSED_STATES:
-        return numerics.matmul(matrix, vectors)
-    return numerics.fused_sum(matrix[:, j, None] * v for j, v in enumerate(vectors))
-
-
-def _sum_states(vectors: Array) -> Array:
-    """``vectors.sum(axis=0)``, in the form that is fastest for this number of states."""
-    fused = len(vectors) <= _FUSED_STATES
-    return numerics.fused_sum(vectors) if fused else vectors.sum(axis=0)
-
-
-# Whole sequences.
-
-
-def infer(
+def filter_sequences(
     kernel: Kernel, chain: Chain, packed: PackedSequences
-) -> tuple[Grid, Rows, StatePosterior]:
-    """Cut the sequences into segments, evaluate the emissions, and run `forward_backward`.
+) -> tuple[Rows, ForwardPass]:
+    """Cut the sequences into segments, evaluate the emissions, and run the `forward_pass`.
 
     Returns:
-        The grid of segments, the steps as rows in the grid's order, and the posterior.
+        The steps as rows in the grid's order, and the forward pass.
     """
     b, t = packed.starts.shape
     k = len(chain.initial)
-    # With a temperature, nothing is cut: two segments could break a tie between best paths in
-    # different ways.
-    grid = Grid.choose(b, t, k) if chain.temperature is None else Grid(b, t)
+    grid = Grid.choose(b, t, k, tempered=chain.temperature is not None)
     weights = grid.fold(packed.step_weights, 0)
     steps = jax.tree.map(grid.fold, packed.steps).replace(weights=weights)
     rows = jax.tree.map(lambda leaf: leaf.reshape(weights.size, *leaf.shape[2:]), steps)
-    log_densities = restrict_to_labels(kernel.log_densities(rows), rows)
-    log_densities = jnp.where(rows.weights > 0, log_densities, 0).reshape(k, *grid.shape)
-    starts = grid.fold(packed.starts, True)
-    return grid, rows, forward_backward(chain, grid, log_densities, starts, weights)
+    log_densities = restrict_to_labels(kernel.log_densities(rows), rows).reshape(k, *grid.shape)
+    return rows, forward_pass(chain, grid, log_densities, grid.fold(packed.starts, True), weights)
 
 
-def forward_backward(
+def forward_pass(
     chain: Chain, grid: Grid, log_densities: Array, starts: Array, weights: Array
-) -> StatePosterior:
-    """Infer the states from ``log_densities (k, l, s)``, ``starts`` and ``weights (l, s)``."""
+) -> ForwardPass:
+    """Filter the states, given ``log_densities (k, l, s)``, ``starts`` and ``weights (l, s)``."""
     # Divide each step's densities by their largest, so that they cannot all underflow.
-    peak = lax.stop_gradient(log_densities.max(axis=0))
-    peak = jnp.where(peak == -jnp.inf, 0, peak)
-    emission = chain.from_logs(log_densities - peak).swapaxes(0, 1)
-    steps = Step(emission, starts.astype(emission.dtype), weights)
+    log_densities = jnp.where(weights > 0, log_densities, 0)
+    peak = peak_of(log_densities)
+    transition = chain.from_probabilities(chain.transition)
+    if transition.ndim > 2:
+        transition = jnp.moveaxis(grid.fold(transition), 1, -1)
+    steps = Step(
+        initial=chain.from_probabilities(chain.initial)[:, None],
+        transition=transition,
+        emission=chain.from_logs(log_densities - peak).swapaxes(0, 1),
+        starts=starts.astype(peak.dtype),
+        weights=weights,
+    )
 
     # What each segment needs from its neighbours. An uncut slot has none, and needs nothing.
-    log_filter_before = log_future = jnp.zeros_like(steps.emission[0])
-    if grid.cuts > 1:
-        log_filter_before, log_future = join(_transfers(chain, steps), grid)
+    log_before = log_future = jnp.zeros_like(log_densities, shape=steps.emission.shape[1:])
+    if grid.groups:
+        log_before, log_future = join(_transfers(chain, steps), grid.groups, chain.temperature)
 
-    def forward(previous: Array, step: Step) -> tuple[Array, tuple[Array, Array]]:
-        filtered, likelihood = chain.forward(previous, step)
-        return filtered, (previous, likelihood)
+    # A joint is normalised in the iteration after the one that computes it. Within one iteration,
+    # XLA would compute the joint again for each use.
+    def forward(joint: Array, step: Step, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+        previous, likelihood = chain.normalize(joint)
+        return chain.forward(previous, step), (joint, previous, likelihood)
 
-    def backward(
-        carry: tuple[Array, StepCounts], inputs: tuple[Array, Step]
-    ) -> tuple[tuple[Array, StepCounts], Array]:
-        message, sums = carry
-        message, responsibilities, counts = chain.backward(message, *inputs)
-        return (message, jax.tree.map(jnp.add, sums, counts)), responsibilities
-
-    last, (previous, likelihoods) = _scan(forward, chain.from_logs(log_filter_before), steps)
-
-    message = chain.last_message(last, log_future)
-    one_step = jax.tree.map(lambda leaf: leaf[0], steps)
-    _, _, count_shapes = jax.eval_shape(chain.backward, message, last, one_step)
-    carry = message, jax.tree.map(jnp.zeros_like, count_shapes)
-    (_, sums), responsibilities = _scan(backward, carry, (previous, steps), reverse=True)
-    total = StepCounts(*(leaf.sum(axis=-1) for leaf in sums))
-    return StatePosterior(
-        log_likelihoods=peak + chain.to_logs(likelihoods),
-        log_filtered=chain.to_logs(jnp.concatenate([previous[1:], last[None]])),
-        responsibilities=responsibilities,
-        initial=total.initial,
-        transitions=chain.expected_transitions(total.transitions),
-        valid=total.underflow_error <= numerics.epsilon() * weights.max(),
+    last_joint, (joints, filters, likelihoods) = _scan(forward, chain.from_logs(log_before), steps)
+    last_filter, last_likelihood = chain.normalize(last_joint)
+    logs = peak + chain.to_logs(jnp.concatenate([likelihoods[1:], last_likelihood[None]]))
+    return ForwardPass(
+        chain, grid, steps, joints, last_joint, filters, last_filter, logs, log_future
     )
+
+
+def backward_pass(forward: ForwardPass) -> StatePosterior:
+    """Smooth the states, and count the first states and the transitions."""
+    chain, grid, steps = forward.chain, forward.grid, forward.steps
+    shared = chain.transition.ndim == 2
+
+    message = chain.last_message(forward.last_filter, forward.log_future)
+    if chain.temperature is not None and grid.groups:
+        # At temperature 0, each segment could choose another of several equally good paths, and
+        # the pieces would not fit together. So all segments end on one and the same path.
+        on_path = jax.nn.one_hot(best_path(forward)[-1], len(message), axis=0, dtype=message.dtype)
+        message = jnp.where(chain.temperature > 0, message, on_path)
+
+    def backward(carry: PyTree, step: Step, previous_joint: Array) -> tuple[PyTree, PyTree]:
+        message, joint, total, error = carry
+        previous, _ = chain.normalize(previous_joint)
+        message, counts = chain.backward(message, previous, joint, step)
+        total = total + counts.transitions if shared else total
+        carry = message, previous_joint, total, error + counts.underflow_error
+        return carry, (counts.responsibilities, None if shared else counts.transitions)
+
+    k, s = message.shape
+    zeros = functools.partial(jnp.zeros_like, message)
+    carry = message, forward.last_joint, zeros(shape=(k, k, chain.n_sums(s))), zeros(shape=(s,))
+    (*_, total, error), (responsibilities, of_each_step) = _scan(
+        backward, carry, steps, forward.joints, reverse=True
+    )
+    responsibilities = responsibilities.swapaxes(0, 1)
+    transitions = total.sum(axis=-1) if shared else grid.unfold(of_each_step)
+    return StatePosterior(
+        responsibilities=responsibilities,
+        initial=numerics.matmul(responsibilities.reshape(k, -1), steps.starts.ravel()),
+        transitions=chain.expected_transitions(transitions),
+        valid=error.sum() <= numerics.epsilon() * steps.weights.max(),
+    )
+
+
+def best_path(forward: ForwardPass) -> Array:
+    """Viterbi's path ``(l, s)``, from a pass at temperature 0. An impossible sequence is all -1."""
+    grid, transition = forward.grid.with_padding(), forward.steps.transition
+    shared = transition.ndim == 2
+    paths = jax.vmap(backtrack, (0, 1, None if shared else 0, 0))(
+        grid.unfold(forward.filters),
+        forward.last_filter[:, grid.cuts - 1 :: grid.cuts],
+        transition if shared else grid.unfold(transition),
+        grid.unfold(forward.steps.starts) > 0,
+    )
+    return grid.fold(paths)
 
 
 def _transfers(chain: Chain, steps: Step) -> Transfer:
     """Find each segment's `Transfer`, by filtering it once from each possible earlier state."""
+    # The filters are (k, k, s), with the state before the segment on the second axis.
+    advance = jax.vmap(chain.forward, (1, None), 1)
 
-    def forward(previous: Array, step: Step) -> tuple[Array, Array]:
-        return jax.vmap(chain.forward, (0, None))(previous, step)
+    def absorb(joints: Array, log_likelihood: Array, has_start: Array) -> tuple[Array, Array]:
+        """Normalise the joints of a step, and add its log-likelihood to the total."""
+        filters, likelihood = chain.normalize(joints)
+        # Once a new sequence has started, the steps say nothing of the state before the segment.
+        added = jnp.where(has_start, 0, chain.to_logs(likelihood))
+        # Only the differences between states matter, and a total near zero keeps their digits.
+        return filters, log_likelihood - peak_of(log_likelihood) + added
 
-    zeros = jnp.zeros_like(steps.emission[0])
+    # Without the checkpoint, a derivative would store k³ numbers for each step.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def forward(carry: PyTree, step: Step, _: None) -> tuple[PyTree, None]:
+        previous, log_likelihood = absorb(*carry)
+        return (advance(previous, step), log_likelihood, carry[2] | (step.starts > 0)), None
+
+    zeros = jnp.zeros_like(steps.emission, shape=steps.emission.shape[1:])
     certain = jnp.where(jnp.eye(len(zeros), dtype=bool)[..., None], zeros, -jnp.inf)
-    last, likelihoods = _scan(forward, chain.from_logs(certain), steps)
-    # Once a new sequence has started, the steps say nothing about the state before the segment.
-    restarted = jnp.cumsum(steps.starts, axis=0) > 0
-    log_likelihood = jnp.where(restarted[:, None], 0, chain.to_logs(likelihoods)).sum(axis=0)
-    log_likelihood = log_divide(log_likelihood, lax.stop_gradient(log_likelihood.max(axis=0)))
-    return Transfer(log_likelihood, chain.to_logs(last), restarted[-1])
+    carry, _ = _scan(forward, (chain.from_logs(certain), zeros, zeros[0] > 0), steps)
+    filters, log_likelihood = absorb(*carry)
+    return Transfer(log_likelihood, chain.to_logs(filters).swapaxes(0, 1), carry[2])
 
 
 def _scan(
-    step: Callable[..., PyTree], start: PyTree, inputs: PyTree, reverse: bool = False
+    function: Callable[..., PyTree],
+    start: PyTree,
+    steps: Step,
+    others: Array | None = None,
+    reverse: bool = False,
 ) -> PyTree:
-    """``lax.scan`` that fetches each input one step early.
+    """``lax.scan`` of ``function(carry, step, other)`` over the ``l`` steps and ``others``."""
+    constant = ("initial", "transition") if steps.transition.ndim == 2 else ("initial",)
+    varying = {name: value for name, value in steps._asdict().items() if name not in constant}
 
-    XLA otherwise fuses the fetch into the arithmetic, and then fails to vectorise it on the CPU.
-    """
-
-    def early(carry: tuple[PyTree, PyTree], following: PyTree) -> tuple[PyTree, PyTree]:
-        state, outputs = step(*carry)
+    # Fetch each input one iteration early. XLA otherwise fuses the fetch into the arithmetic, and
+    # then fails to vectorise it on the CPU.
+    def early(carry: PyTree, following: PyTree) -> PyTree:
+        state, (fields, other) = carry
+        state, outputs = function(state, steps._replace(**fields), other)
         return (state, following), outputs
 
+    inputs = varying, others
     first = jax.tree.map(lambda leaf: leaf[-1 if reverse else 0], inputs)
     rest = jax.tree.map(lambda leaf: jnp.roll(leaf, 1 if reverse else -1, axis=0), inputs)
     (end, _), outputs = lax.scan(early, (start, first), rest, reverse=reverse)

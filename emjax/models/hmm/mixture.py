@@ -10,14 +10,17 @@ from emjax.core.data.containers import Data, Rows, as_data, read_rows
 from emjax.core.data.packing import PackedSequences
 from emjax.core.data.sequences import Sequences, check_one_each, read_sequences
 from emjax.core.errors import COINCIDING, DataError, Flaw
+from emjax.core.runtime import device
+from emjax.core.runtime.compilation import jit
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, Key, Params, Scalar, Stats
 from emjax.models.common.components import Temperature, merge_flaws, restrict_to_labels
 from emjax.models.common.data_summary import DataSummary
 from emjax.models.common.flaws import coinciding
 from emjax.models.common.sequence_components import SequenceComponents
-from emjax.models.hmm.forward_backward import infer
+from emjax.models.hmm.chains import log_divide
+from emjax.models.hmm.forward_backward import filter_sequences
 from emjax.models.hmm.model import HMM, HMMStats, smoothed
-from emjax.models.hmm.segments import log_divide
 from emjax.models.mixture import Mixture, MixtureStats
 from emjax.models.starts import matching
 from emjax.models.starts.partition import partition, subsample
@@ -85,8 +88,8 @@ class SequenceMixture(SequenceComponents, Mixture):  # type: ignore[misc]
         unlabelled = _weighted(packed, packed.rows().weights)
 
         def of_hmm(params: Params) -> Array:
-            grid, _, posterior = infer(*self.family.parts(params, temperature), unlabelled)
-            return grid.unfold(posterior.log_likelihoods).ravel()
+            _, forward = filter_sequences(*self.family.parts(params, temperature), unlabelled)
+            return forward.grid.unfold(forward.log_likelihoods).ravel()
 
         return jax.vmap(of_hmm)(self.of_family(params))
 
@@ -143,6 +146,7 @@ class SequenceMixture(SequenceComponents, Mixture):  # type: ignore[misc]
 
     # Using a fit.
 
+    @entry_point
     def posterior(self, params: Params, data: DataLike) -> Array:
         """Compute the probability that each sequence came from each component.
 
@@ -237,8 +241,19 @@ class SequenceMixture(SequenceComponents, Mixture):  # type: ignore[misc]
 
 def _sequence_totals(values: Array, packed: PackedSequences) -> Array:
     """Replace each step's entry of ``values (..., b t)`` by the sum over the step's sequence."""
-    sequence = jnp.cumsum(packed.starts.ravel()) - 1
-    return jnp.zeros_like(values).at[..., sequence].add(values)[..., sequence]
+    if device.is_cpu():
+        sequence = jnp.cumsum(packed.starts.ravel()) - 1
+        return jnp.zeros_like(values).at[..., sequence].add(values)[..., sequence]
+
+    # An accelerator would add a sequence's steps one at a time, in an order that varies between
+    # runs. So find running sums instead, in rounds that each double the steps in a sum.
+    steps, positions = jnp.arange(packed.starts.size), packed.positions().ravel()
+
+    def double(level: Array, sums: Array) -> Array:
+        return sums + jnp.where(positions >= 1 << level, jnp.roll(sums, 1 << level, axis=-1), 0)
+
+    sums = jax.lax.fori_loop(0, (packed.starts.shape[1] - 1).bit_length(), double, values)
+    return sums[..., steps + packed.remaining().ravel()]
 
 
 def _weighted(packed: PackedSequences, weights: Array) -> PackedSequences:
@@ -247,6 +262,6 @@ def _weighted(packed: PackedSequences, weights: Array) -> PackedSequences:
     return packed.replace(steps=steps, weights=jnp.ones_like(packed.weights))
 
 
-@jax.jit
+@jit
 def _posterior(model: SequenceMixture, params: Params, packed: PackedSequences) -> Array:
     return model.assign(params, packed)[0].T.reshape(*packed.starts.shape, -1)

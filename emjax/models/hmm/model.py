@@ -1,6 +1,5 @@
 """Hidden Markov models, fitted by the Baum-Welch algorithm."""
 
-import functools
 from typing import NamedTuple, Self
 
 import jax
@@ -16,6 +15,8 @@ from emjax.core.family import Family, Kernel
 from emjax.core.numerics import linalg
 from emjax.core.numerics.chunks import sum_over_chunks
 from emjax.core.runtime import device
+from emjax.core.runtime.compilation import jit
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, Key, Params, Scalar, Stats
 from emjax.models.common import probabilities
 from emjax.models.common.components import Temperature, merge_flaws
@@ -24,7 +25,9 @@ from emjax.models.common.flaws import coinciding_on_rows, same_transitions
 from emjax.models.common.nesting import Nestable
 from emjax.models.common.sequence_components import SequenceComponents
 from emjax.models.hmm import starts
-from emjax.models.hmm.forward_backward import Chain, LogChain, ScaledChain, infer
+from emjax.models.hmm.chains import Chain, LogChain, ScaledChain
+from emjax.models.hmm.forward_backward import backward_pass, best_path, filter_sequences
+from emjax.models.hmm.paths import draw_path
 from emjax.models.starts.components import draw_clusters
 from emjax.models.starts.partition import subsample
 from emjax.models.starts.recipes import choose_recipe
@@ -109,15 +112,16 @@ class HMM(Nestable, SequenceComponents):
         kernel, chain = self.parts(params, temperature)
 
         def of_chunk(packed: PackedSequences) -> tuple[HMMStats, Scalar]:
-            grid, rows, posterior = infer(kernel, chain, packed)
+            rows, forward = filter_sequences(kernel, chain, packed)
+            posterior = backward_pass(forward)
             if self.additive:
-                sums = kernel.sums(rows, posterior.responsibilities.swapaxes(0, 1).reshape(k, -1))
+                sums = kernel.sums(rows, posterior.responsibilities.reshape(k, -1))
             else:
                 # The M-step reads the rows again, so the statistics must be in the packed order.
-                responsibilities = grid.unfold_states(posterior.responsibilities).reshape(-1, k)
-                sums = kernel.sums(packed.rows(), responsibilities.T)
+                responsibilities = forward.grid.unfold(posterior.responsibilities.swapaxes(0, 1))
+                sums = kernel.sums(packed.rows(), responsibilities.reshape(-1, k).T)
             stats = HMMStats(posterior.initial, posterior.transitions, sums)
-            log_likelihood = numerics.weigh(rows.weights, posterior.log_likelihoods.ravel()).sum()
+            log_likelihood = numerics.weigh(rows.weights, forward.log_likelihoods.ravel()).sum()
             # NaN tells `fit` to move this restart from the fast path to the stable path.
             return stats, jnp.where(posterior.valid, log_likelihood, jnp.nan)
 
@@ -213,6 +217,7 @@ class HMM(Nestable, SequenceComponents):
 
     # Using a fit.
 
+    @entry_point
     def posterior(self, params: Params, data: DataLike) -> DataLike:
         """Compute the probability of each state at each step, given the whole sequence.
 
@@ -226,6 +231,7 @@ class HMM(Nestable, SequenceComponents):
         sequences, arguments = self.read_steps(params, data)
         return sequences.arrange(sequences.unpack(smoothed(*arguments)))
 
+    @entry_point
     def filter(self, params: Params, data: DataLike) -> DataLike:
         """Compute the probability of each state at each step, given the steps so far.
 
@@ -239,6 +245,7 @@ class HMM(Nestable, SequenceComponents):
         sequences, arguments = self.read_steps(params, data)
         return sequences.arrange(sequences.unpack(_filtered(*arguments)))
 
+    @entry_point
     def predict(self, params: Params, data: DataLike) -> DataLike:
         """Find the most probable path of states, by Viterbi's algorithm.
 
@@ -252,6 +259,7 @@ class HMM(Nestable, SequenceComponents):
         sequences, arguments = self.read_steps(params, data)
         return sequences.arrange(sequences.unpack(_viterbi(*arguments)))
 
+    @entry_point
     def forecast(self, params: Params, data: DataLike, steps: int = 1) -> Array:
         """Compute the probability of each state at the steps that follow the data.
 
@@ -273,18 +281,8 @@ class HMM(Nestable, SequenceComponents):
         return self.fill_rows(params, packed.rows(), posterior.T)
 
     def draw_steps(self, params: Params, key: Key, rows: Rows, first: Array) -> Array:
-        # Row i is the next state's cumulative distribution after state i. The last is ``initial``.
-        cumulative = jnp.cumsum(jnp.vstack([params["transition"], params["initial"]]), axis=1)
-
-        def move(state: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            is_first, uniform = inputs
-            row = cumulative[jnp.where(is_first, -1, state)]
-            state = (row < (1 - uniform) * row[-1]).sum(dtype=jnp.int32)
-            return state, state
-
         state_key, family_key = jax.random.split(key)
-        uniforms = jax.random.uniform(state_key, first.shape)
-        states = lax.scan(move, jnp.int32(0), (first, uniforms))[1]
+        states = draw_path(state_key, params["initial"], params["transition"], first)
         return self.draw_rows(params, family_key, states, rows.covariates)
 
     # Reading data.
@@ -331,36 +329,36 @@ class HMM(Nestable, SequenceComponents):
         return _occupancy(params, 2.0 ** jnp.arange(_DEFAULT_SPANS))
 
 
-@jax.jit
+@jit
 def smoothed(model: HMM, params: Params, packed: PackedSequences) -> Array:
     """Each state's probability given the whole sequence, ``(b, t, k)``, times the step's weight."""
-    grid, _, posterior = infer(*model.parts(params), packed)
-    return grid.unfold_states(posterior.responsibilities)
+    _, forward = filter_sequences(*model.parts(params), packed)
+    return forward.grid.unfold(backward_pass(forward).responsibilities.swapaxes(0, 1))
 
 
-@jax.jit
+@jit
 def _filtered(model: HMM, params: Params, packed: PackedSequences) -> Array:
-    grid, _, posterior = infer(*model.parts(params), packed)
-    return jnp.exp(grid.unfold_states(posterior.log_filtered))
+    _, forward = filter_sequences(*model.parts(params), packed)
+    return forward.filtered()
 
 
-@jax.jit
+@jit
 def _viterbi(model: HMM, params: Params, packed: PackedSequences) -> Array:
-    # At temperature zero, the posterior is 1 on the most probable path and 0 elsewhere.
-    grid, _, posterior = infer(*model.parts(params, temperature=0.0), packed)
-    on_path = grid.unfold_states(posterior.responsibilities)
-    return jnp.where(on_path.any(axis=-1), on_path.argmax(axis=-1), -1)
+    _, forward = filter_sequences(*model.parts(params, temperature=0.0), packed)
+    return forward.grid.unfold(best_path(forward))
 
 
-@functools.partial(jax.jit, static_argnames="steps")
+@jit(static_argnames="steps")
 def _propagate(transition: Array, states: Array, steps: int) -> Array:
     """The distributions ``(b, steps, k)`` that follow ``states (b, k)``."""
-
-    def move(states: Array, _: None) -> tuple[Array, Array]:
-        states = numerics.matmul(states, transition)
-        return states, states
-
-    return lax.scan(move, states, length=steps)[1].swapaxes(0, 1)
+    ahead = numerics.matmul(states, transition)[:, None]
+    # The first m distributions, times the matrix to the power m, are the next m.
+    while ahead.shape[1] < steps:
+        ahead = jnp.concatenate([ahead, numerics.matmul(ahead, transition)], axis=1)
+        transition = numerics.matmul(transition, transition)
+        # Squaring would double any rounding error in the rows' sums.
+        transition /= transition.sum(axis=1, keepdims=True)
+    return ahead[:, :steps]
 
 
 def _occupancy(params: Params, span_weights: Array) -> Array:
@@ -385,8 +383,10 @@ def _occupancy(params: Params, span_weights: Array) -> Array:
 def _span_weights(packed: PackedSequences) -> Array:
     """The total weight of the steps in each of `_occupancy`'s spans."""
     n_spans = 1 + (packed.starts.shape[1] - 1).bit_length()
-    span = (packed.positions()[..., None] >= 2 ** jnp.arange(n_spans - 1)).sum(axis=-1)
-    return jnp.zeros(n_spans).at[span].add(packed.step_weights)
+    ends = 2 ** jnp.arange(n_spans)[:, None]
+    positions = packed.positions().ravel()
+    in_span = (ends // 2 <= positions) & (positions < ends)
+    return jnp.where(in_span, packed.step_weights.ravel(), 0).sum(axis=1)
 
 
 def _slots_per_chunk(width: int) -> int:

@@ -2,8 +2,9 @@
 
 A step of a scan costs much the same for one sequence as for a hundred, so a few long sequences are
 best treated as many short ones. That needs the state's distribution at each cut. Filtering a
-segment from each state in turn gives its `Transfer`. Transfers compose associatively, so a second
-and much shorter scan finds those distributions exactly.
+segment from each state in turn gives its `Transfer`, and a much shorter scan over the transfers
+then finds those distributions exactly. Transfers compose associatively, so that scan can itself be
+cut into groups, and the groups into groups, which makes its depth logarithmic.
 
 See Hassan, Särkkä and García-Fernández (2021), Temporal parallelization of inference in hidden
 Markov models, IEEE Transactions on Signal Processing.
@@ -19,24 +20,27 @@ from jax import lax
 from emjax.core import numerics
 from emjax.core.runtime import device
 from emjax.core.types import Array
+from emjax.models.common.components import Temperature
+from emjax.models.hmm.chains import log_divide, log_normalize
 
-# Shorter slots are never cut: their scan is too short to repay the join.
-_MIN_STEPS_TO_CUT = 256
-
-# Composing two transfers takes k³ operations, so cutting pays only while b k³ is small enough.
+# On a CPU, shorter slots are never cut: their scan is too short to repay the join.
+_MIN_STEPS_TO_CUT_ON_CPU = 256
+# A step of all transfers takes b k³ operations, so cutting pays only while that is small enough.
 _MAX_WORK_ON_CPU = 2**13
-_MAX_WORK_ON_ACCELERATOR = 2**18
-
-# An accelerator joins segments in logarithmic depth, so they can be short. The join's memory grows
-# with k³, which limits the states.
-_SEGMENT_STEPS_ON_ACCELERATOR = 32
-_MAX_STATES_ON_ACCELERATOR = 32
-
 # This many segments fill a CPU's vector registers. So this many slots need no cutting, and the
 # number of cuts is a multiple of it.
 _VECTOR_WIDTH = 16
 # A CPU joins segments one after another, which this limit keeps cheap.
 _MAX_CUTS_ON_CPU = 512
+
+# On an accelerator, cutting saves a dozen kernel launches a step. For a batch of restarts, about
+# this many operations each take as long as those launches, by the device's nominal speed.
+_MAX_WORK_ON_ACCELERATOR = 2**25
+# Moving an entry of a transfer through memory takes about as long as this many operations.
+_WORK_OF_AN_ENTRY = 64
+# Every step of a segment and every member of a group costs launches, so both are kept short.
+_SEGMENT_STEPS_ON_ACCELERATOR = 32
+_MAX_GROUP_ON_ACCELERATOR = 16
 
 
 class Grid(NamedTuple):
@@ -45,30 +49,26 @@ class Grid(NamedTuple):
     Attributes:
         b: the number of slots, each of which holds one or more whole sequences.
         t: the number of steps in a slot.
-        cuts: the number of segments in a slot.
-        parallel: whether segments are joined in logarithmic depth, or one after another.
+        groups: the segments in a group, the groups in a group of groups, and so on up to a whole
+            slot. `join` scans each of these levels. There are none if the slots are not cut.
     """
 
     b: int
     t: int
-    cuts: int = 1
-    parallel: bool = False
+    groups: tuple[int, ...] = ()
 
     @classmethod
-    def choose(cls, b: int, t: int, k: int) -> "Grid":
+    def choose(cls, b: int, t: int, k: int, *, tempered: bool = False) -> "Grid":
         """Choose the grid for ``k`` states on this device. Cutting does ``k`` times the work."""
-        uncut, work = cls(b, t), b * k**3
-        if t < _MIN_STEPS_TO_CUT:
-            return uncut
         if not device.is_cpu():
-            if k > _MAX_STATES_ON_ACCELERATOR or work > _MAX_WORK_ON_ACCELERATOR:
-                return uncut
-            return cls(b, t, math.ceil(t / _SEGMENT_STEPS_ON_ACCELERATOR), parallel=True)
-        if b >= _VECTOR_WIDTH or work > _MAX_WORK_ON_CPU:
-            return uncut
-        # The square root balances the scan within the segments against the scan across them.
-        cuts = _VECTOR_WIDTH * math.ceil(math.isqrt(t // b) / _VECTOR_WIDTH)
-        return cls(b, t, min(cuts, _MAX_CUTS_ON_CPU))
+            return cls(b, t, _groups_on_accelerator(b, t, k))
+        # Cutting changes the rounding, which could change Viterbi's choice between equal paths.
+        return cls(b, t, () if tempered else _groups_on_cpu(b, t, k))
+
+    @property
+    def cuts(self) -> int:
+        """The number of segments in a slot."""
+        return math.prod(self.groups)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -84,12 +84,32 @@ class Grid(NamedTuple):
         return array.reshape(segments, length, *array.shape[2:]).swapaxes(0, 1)
 
     def unfold(self, array: Array) -> Array:
-        """Rearrange ``(l, s, ...)`` as ``(b, t, ...)``, and drop the padding that `fold` added."""
-        return array.swapaxes(0, 1).reshape(self.b, -1, *array.shape[2:])[:, : self.t]
+        """Rearrange ``(l, ..., s)`` as ``(b, t, ...)``, and drop the padding that `fold` added."""
+        return jnp.moveaxis(array, -1, 0).reshape(self.b, -1, *array.shape[1:-1])[:, : self.t]
 
-    def unfold_states(self, array: Array) -> Array:
-        """Rearrange an array with one entry for each state from ``(l, k, s)`` to ``(b, t, k)``."""
-        return self.unfold(array.swapaxes(1, 2))
+    def with_padding(self) -> "Grid":
+        """The same segments, with the padding that `fold` adds counted as steps."""
+        return self._replace(t=self.shape[0] * self.cuts)
+
+
+def _groups_on_cpu(b: int, t: int, k: int) -> tuple[int, ...]:
+    if t < _MIN_STEPS_TO_CUT_ON_CPU or b >= _VECTOR_WIDTH or b * k**3 > _MAX_WORK_ON_CPU:
+        return ()
+    # The square root balances the scan within the segments against the scan across them.
+    cuts = _VECTOR_WIDTH * math.ceil(math.isqrt(t // b) / _VECTOR_WIDTH)
+    return (min(cuts, _MAX_CUTS_ON_CPU),)
+
+
+def _groups_on_accelerator(b: int, t: int, k: int) -> tuple[int, ...]:
+    # A segment's transfer has k² entries. With k steps or more, its emissions have as many, so
+    # the memory stays proportional to t k.
+    cuts = t // max(_SEGMENT_STEPS_ON_ACCELERATOR, k)
+    # Cutting adds a third pass over the steps, so two segments would gain next to nothing.
+    if cuts <= 2 or b * k**2 * max(k, _WORK_OF_AN_ENTRY) > _MAX_WORK_ON_ACCELERATOR:
+        return ()
+    levels = math.ceil(math.log2(cuts) / math.log2(_MAX_GROUP_ON_ACCELERATOR))
+    lower = (round(cuts ** (1 / levels)),) * (levels - 1)
+    return (*lower, math.ceil(cuts / math.prod(lower)))
 
 
 class Transfer(NamedTuple):
@@ -107,63 +127,65 @@ class Transfer(NamedTuple):
     log_filter: Array
     has_start: Array
 
-    def then(self, later: "Transfer") -> "Transfer":
+    def forward(self, log_before: Array, temperature: Temperature) -> tuple[Array, Array]:
+        """From the filter before the stretch, find the one after it and the log-likelihood."""
+        earlier, total = log_normalize(log_before + self.log_likelihood, temperature)
+        _, log_after = numerics.softmax(earlier[:, None] + self.log_filter, temperature)
+        return jnp.where(self.has_start, self.log_filter[0], log_after), total
+
+    def backward(self, log_future: Array, temperature: Temperature) -> Array:
+        """Add this stretch to the log-likelihood of the later steps, given the state before."""
+        paths = self.log_filter.swapaxes(0, 1) + log_future[:, None]
+        return self._followed_by(numerics.softmax(paths, temperature)[1])
+
+    def then(self, later: "Transfer", temperature: Temperature) -> "Transfer":
         """The transfer of this stretch followed by a ``later`` one."""
-        # Sum over the state between the two stretches, which is on the first axis of ``middle``.
-        middle = self.log_filter.swapaxes(0, 1) + later.log_likelihood[:, None]
-        _, total = numerics.softmax(middle)
-        paths = log_divide(middle, total)[:, :, None] + later.log_filter[:, None]
-        _, log_filter = numerics.softmax(paths)
-        log_likelihood = self.log_likelihood + jnp.where(self.has_start, 0, total)
-        return Transfer(
-            log_divide(log_likelihood, lax.stop_gradient(log_likelihood.max(axis=0))),
-            jnp.where(later.has_start, later.log_filter, log_filter),
-            self.has_start | later.has_start,
-        )
+        log_filter, total = jax.vmap(lambda row: later.forward(row, temperature))(self.log_filter)
+        return Transfer(self._followed_by(total), log_filter, self.has_start | later.has_start)
+
+    def _followed_by(self, log_later: Array) -> Array:
+        """Add the log-likelihood of later steps, unless those belong to another sequence."""
+        total = self.log_likelihood + jnp.where(self.has_start, 0, log_later)
+        return log_divide(total, lax.stop_gradient(total.max(axis=0)))
 
 
-def join(transfers: Transfer, grid: Grid) -> tuple[Array, Array]:
+def join(
+    transfers: Transfer, groups: tuple[int, ...], temperature: Temperature
+) -> tuple[Array, Array]:
     """Find what each segment needs to know of the other segments of its slot.
+
+    Args:
+        transfers: those of all ``s`` segments.
+        groups: as in `Grid`.
+        temperature: as in the chain that made the transfers.
 
     Returns:
         The log filter just before each segment, and the log-likelihood of the steps after each
         segment given its last state. Both are ``(k, s)``.
     """
 
-    def cuts_first(leaf: Array) -> Array:
-        return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], grid.b, grid.cuts), -1, 0)
+    def members_first(leaf: Array) -> Array:
+        return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, groups[0]), -1, 0)
 
-    def by_segment(*parts: Array) -> Array:
-        return jnp.moveaxis(jnp.concatenate(parts), 0, -1).reshape(transfers.log_likelihood.shape)
+    def by_segment(members: Array) -> Array:
+        return jnp.moveaxis(members, 0, -1).reshape(transfers.log_likelihood.shape)
 
-    by_cut = jax.tree.map(cuts_first, transfers)
-    # A slot begins with a new sequence, so a prefix's filter is the same for every earlier state.
-    before = _accumulate(by_cut, grid.parallel, reverse=False).log_filter[:-1, 0]
-    after = _accumulate(by_cut, grid.parallel, reverse=True).log_likelihood[1:]
-    no_neighbour = jnp.zeros_like(after[:1])
-    return by_segment(no_neighbour, before), by_segment(after, no_neighbour)
+    def extend(so_far: Transfer, later: Transfer) -> tuple[Transfer, None]:
+        return so_far.then(later, temperature), None
 
+    def forward(log_before: Array, member: Transfer) -> tuple[Array, Array]:
+        return member.forward(log_before, temperature)[0], log_before
 
-def log_divide(logs: Array, total: Array) -> Array:
-    """Compute ``logs - total``, but leave -inf instead of NaN where ``total`` is -inf too."""
-    return logs - jnp.where(total == -jnp.inf, 0, total)
+    def backward(log_future: Array, member: Transfer) -> tuple[Array, Array]:
+        return member.backward(log_future, temperature), log_future
 
+    # First find the same two things for whole groups. A group that is a whole slot needs neither.
+    members = jax.tree.map(members_first, transfers)
+    log_before = log_future = jnp.zeros_like(members.log_likelihood[0])
+    if len(groups) > 1:
+        first, rest = (Transfer(*(leaf[part] for leaf in members)) for part in (0, slice(1, None)))
+        log_before, log_future = join(lax.scan(extend, first, rest)[0], groups[1:], temperature)
 
-def _accumulate(transfers: Transfer, parallel: bool, *, reverse: bool) -> Transfer:
-    """Compose the transfers of every prefix of the first axis, or of every suffix."""
-
-    def extend(so_far: Transfer, more: Transfer) -> Transfer:
-        return more.then(so_far) if reverse else so_far.then(more)
-
-    if parallel:
-        return lax.associative_scan(jax.vmap(extend), transfers, reverse=reverse)
-
-    def step(so_far: Transfer, more: Transfer) -> tuple[Transfer, Transfer]:
-        extended = extend(so_far, more)
-        return extended, extended
-
-    # Begin with the transfer of no steps, which leaves every state where it is.
-    zeros = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), transfers)
-    diagonal = jnp.eye(len(zeros.log_filter), dtype=bool)[..., None]
-    identity = zeros._replace(log_filter=jnp.where(diagonal, zeros.log_filter, -jnp.inf))
-    return lax.scan(step, identity, transfers, reverse=reverse)[1]
+    _, log_before = lax.scan(forward, log_before, members)
+    _, log_future = lax.scan(backward, log_future, members, reverse=True)
+    return by_segment(log_before), by_segment(log_future)

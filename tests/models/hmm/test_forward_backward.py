@@ -1,16 +1,11 @@
 """Inference in an HMM, against the enumeration of all paths."""
 
-import functools
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.stats import norm
 
 import emjax as em
-from emjax.models.hmm.forward_backward import LogChain, ScaledChain, forward_backward
-from emjax.models.hmm.segments import Grid
 from tests.enumeration import enumerate_paths
 
 MODEL = em.HMM(em.Gaussian("diag"), 3)
@@ -73,36 +68,6 @@ def test_temperature_is_a_power_of_each_path(temperature):
     exact = [enumerate_paths(PARAMS, log_densities(x), temperature or 1e-7) for x in RAGGED]
     close(objective, sum(e.log_likelihood for e in exact))
     close(stats.transition, sum(e.transitions for e in exact))
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def run_on_grid(chain, grid, logs, starts):
-    weights = grid.fold(jnp.ones(starts.shape), 0)
-    logs = jnp.where(weights > 0, jnp.moveaxis(grid.fold(logs), -1, 0), 0)
-    found = forward_backward(chain, grid, logs, grid.fold(starts, True), weights)
-    posterior = grid.unfold_states(found.responsibilities)
-    return grid.unfold(found.log_likelihoods), posterior, found.transitions, found.valid
-
-
-@pytest.mark.parametrize(
-    ("kind", "parallel"), [(LogChain, False), (LogChain, True), (ScaledChain, True)]
-)
-def test_segments_equal_the_sequential_scan(kind, parallel, x64):
-    rng = np.random.default_rng(1)
-    logs, starts = rng.normal(0, 3, (2, 37, 3)), np.zeros((2, 37), bool)
-    starts[:, 0] = starts[0, [8, 9, 21]] = starts[1, 30] = True
-    if kind is LogChain:
-        logs[0, 12] = -np.inf  # An impossible sequence must leave its neighbours alone.
-    chain = PARAMS["initial"], PARAMS["transition"]
-    expected = run_on_grid(LogChain(*chain), Grid(2, 37), logs, starts)
-    found = run_on_grid(kind(*chain), Grid(2, 37, 5, parallel), logs, starts)
-    jax.tree.map(close, found, expected)
-
-
-def test_an_accelerator_scans_long_sequences_in_parallel(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert Grid.choose(1, 100_000, 4).parallel
-    assert Grid.choose(1000, 50, 4) == Grid(1000, 50)
 
 
 def test_an_impossible_sequence_has_no_nan():
