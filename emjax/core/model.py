@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax.core import numerics, parameters
-from emjax.core.data.containers import Data, as_arrays, to_device
+from emjax.core.data.containers import Data, Rows, as_arrays, to_device
+from emjax.core.data.padding import pad, padded_row_shapes, padded_shapes
 from emjax.core.errors import DataError, Flaw
 from emjax.core.module import Module, for_device
 from emjax.core.numerics.shapes import shapes_of
@@ -222,7 +223,8 @@ class Model(Module):
         Returns:
             The total in nats, with all constants included.
         """
-        return _log_likelihood(*read_arguments(self, params, data))
+        model, params, data = read_arguments(self, params, data)
+        return _log_likelihood(model, params, pad(model, data))
 
     # Advanced hooks: reading data. They run on the host, or on tracers inside `solve`.
 
@@ -366,6 +368,10 @@ class Model(Module):
             return None
         return data.replace(weights=data.weights * factors)
 
+    def _padded_shapes(self, data: Prepared) -> Prepared:
+        """Return the shapes to which a built-in model's data is padded, or ``data`` for none."""
+        return padded_row_shapes(data) if isinstance(data, Rows) else data
+
     # Advanced hooks: assessing a finished fit.
 
     def n_observations(self, data: Prepared) -> Any:
@@ -472,7 +478,9 @@ class Model(Module):
 
 def parameter_shapes(model: Model, data: Prepared) -> Params:
     """Return the shapes of the parameters of ``model`` on prepared ``data``, by tracing `init`."""
-    return shapes_of(_draw, for_device(model), data)
+    model = for_device(model)
+    # The shapes do not depend on the number of rows, so one trace serves many lengths.
+    return shapes_of(_draw, model, padded_shapes(model, data))
 
 
 def read_params(model: Model, params: Params, data: Prepared) -> Params:
@@ -519,9 +527,11 @@ def read_key(key: Any) -> Key:
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
         return key
-    if dtype == np.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(key)
     generator = cast(Any, jax.config).jax_default_prng_impl
+    if dtype == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key, impl="threefry2x32")
+    if dtype == np.uint32 and key.shape == (4,):
+        return jax.random.wrap_key_data(key, impl="rbg" if generator == "threefry2x32" else None)
     if type(key) is int and 0 <= key < 2**31 and generator == "threefry2x32":
         # The same key as below, without the program that JAX would compile to make it.
         return jax.random.wrap_key_data(jax.device_put(np.array([0, key], np.uint32)))

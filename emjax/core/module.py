@@ -1,5 +1,6 @@
 """Immutable values that are pytrees: the base of models, families and methods."""
 
+import functools
 import inspect
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self, TypeVar
@@ -66,8 +67,8 @@ class Module(metaclass=_FreezeAfterInit):
         # Decide here, once, which values are pytree children. JAX may later put any object in the
         # place of a leaf, and it expects the structure to stay the same when it does.
         values, structure = jax.tree.flatten(attributes(self), is_leaf=is_module)
-        children = tuple(value for value in values if _is_child(value))
         static = tuple(_CHILD if _is_child(value) else value for value in values)
+        children = tuple(v for v, kept in zip(values, static, strict=True) if kept is _CHILD)
         try:
             hash(static)
         except TypeError as error:
@@ -127,6 +128,9 @@ class Module(metaclass=_FreezeAfterInit):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+_CHILD_TYPES = (Module, float, np.floating, jax.Array, jax.ShapeDtypeStruct)
+
+
 def attributes(module: Module) -> dict[str, Any]:
     """Return a module's instance attributes by name."""
     return {name: value for name, value in vars(module).items() if name != _FLATTENED}
@@ -148,7 +152,7 @@ def for_device(tree: T) -> T:
         kept = for_device(attributes(value) | dict.fromkeys(value.host_only))
         return rebuild(type(value), kept)
 
-    return jax.tree.map(strip, tree, is_leaf=is_module)
+    return strip(tree) if is_module(tree) else jax.tree.map(strip, tree, is_leaf=is_module)
 
 
 def _has_host_only_values(module: Module) -> bool:
@@ -166,19 +170,31 @@ def is_module(value: object) -> bool:
     return isinstance(value, Module)
 
 
+def is_built_in(value: object) -> bool:
+    """Whether a value holds only emjax's own modules and functions, and no code of a user's."""
+    if not (is_module(value) or callable(value)):
+        return True
+    code = type(value) if is_module(value) else value
+    if not str(getattr(code, "__module__", "")).startswith("emjax."):
+        return False
+    parts = attributes(value) if isinstance(value, Module) else {}
+    return all(map(is_built_in, jax.tree.leaves(parts, lambda x: is_module(x) or callable(x))))
+
+
 def _is_child(value: object) -> bool:
     """Whether a value is a pytree child, which JAX traces, as opposed to a static value."""
     if isinstance(value, np.ndarray):
         return value.dtype.kind in "biufc"
-    return isinstance(value, Module | float | np.floating | jax.Array | jax.ShapeDtypeStruct)
+    return isinstance(value, _CHILD_TYPES)
 
 
-def _declared_fields(cls: type) -> list[str]:
+@functools.lru_cache(1024)
+def _declared_fields(cls: type) -> tuple[str, ...]:
     """List the annotated attributes, which are the arguments of the default constructor."""
     hints: dict[str, Any] = {}
     for base in reversed(cls.__mro__):
         hints |= inspect.get_annotations(base)
-    return [name for name, hint in hints.items() if "ClassVar" not in str(hint)]
+    return tuple(name for name, hint in hints.items() if "ClassVar" not in str(hint))
 
 
 def _short_repr(value: object) -> str:

@@ -144,7 +144,8 @@ def make_bound_problem(model: Model, data: Prepared, fixed: Params | None) -> Pr
         "fixed", {} if fixed is None else fixed, like, model.constraints
     )
     model.check_values("fixed", values)
-    return Problem(to_device(for_device(model)), data, to_device(values))
+    model, values = to_device((for_device(model), values))
+    return Problem(model, data, values)
 
 
 def make_problem_at(

@@ -4,6 +4,7 @@ A model offers one of these simply by having its methods. Code that needs one as
 ``isinstance(model, TheProtocol)``.
 """
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, Protocol, TypeGuard, runtime_checkable
@@ -61,7 +62,13 @@ class Splittable(Protocol):
 
 def accepts(hook: Callable[..., object], keyword: str) -> bool:
     """Whether a hook takes the optional argument ``keyword``."""
-    return keyword in inspect.signature(hook).parameters
+    function = getattr(hook, "__func__", hook)
+    # Reading a signature is slow, but a callable other than a function may be unhashable.
+    read = _signature_of if inspect.isfunction(function) else inspect.signature
+    return keyword in read(function).parameters
+
+
+_signature_of = functools.lru_cache(1024)(inspect.signature)
 
 
 def supported(hook: Callable[..., object], options: dict[str, Any]) -> dict[str, Any]:

@@ -8,9 +8,12 @@ import numpy as np
 
 from emjax.core import numerics, parameters
 from emjax.core.data.containers import Rows
+from emjax.core.data.padding import pad, per_row, without_compiling
 from emjax.core.errors import Flaw, whole_number
 from emjax.core.model import Model, read_arguments
 from emjax.core.numerics.chunks import chunk_rows, map_over_chunks, sum_over_chunks
+from emjax.core.runtime.compilation import jit
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, Key, Params, Scalar, Stats
 from emjax.families.gaussian.family import Gaussian
 from emjax.models.common.components import EMPTY, Temperature
@@ -132,6 +135,7 @@ class KMeans(Model):
 
     # Using a fit.
 
+    @entry_point
     def predict(self, params: Params, data: DataLike) -> Array:
         """Assign each row to its nearest centre.
 
@@ -142,8 +146,9 @@ class KMeans(Model):
         Returns:
             The labels ``(n,)``.
         """
-        return _predict(*read_arguments(self, params, data)[1:])
+        return _predict(*read_arguments(self, params, data))
 
+    @entry_point
     def posterior(self, params: Params, data: DataLike) -> Array:
         """Express `predict` as probabilities, in the form that a mixture gives them.
 
@@ -154,8 +159,13 @@ class KMeans(Model):
         Returns:
             ``(n, k)``, with 1 at each row's nearest centre and 0 elsewhere.
         """
-        return jax.nn.one_hot(self.predict(params, data), self.n_clusters)
 
+        def one_hot(labels: Array) -> Array:
+            return (labels[:, None] == np.arange(self.n_clusters)).astype(numerics.float_dtype())
+
+        return without_compiling(one_hot, self.predict(params, data))
+
+    @entry_point
     def inertia(self, params: Params, data: DataLike) -> Scalar:
         """Compute the quantity that k-means minimises.
 
@@ -166,7 +176,8 @@ class KMeans(Model):
         Returns:
             The weighted sum of squared distances from each row to its nearest centre.
         """
-        return _inertia(*read_arguments(self, params, data))
+        model, params, rows = read_arguments(self, params, data)
+        return _inertia(model, params, pad(model, rows))
 
     # Hooks.
 
@@ -224,12 +235,13 @@ def _variance(clusters: Clusters) -> Scalar:
     return jnp.maximum(numerics.divide(clusters.inertia, clusters.counts.sum()), smallest)
 
 
-@jax.jit
-def _predict(params: Params, rows: Rows) -> Array:
+@per_row
+@jit
+def _predict(model: KMeans, params: Params, rows: Rows) -> Array:
     centres = params["mean"]
     return map_over_chunks(lambda chunk: _nearest(centres, chunk), rows, chunk_rows(centres.size))
 
 
-@jax.jit
+@jit
 def _inertia(model: KMeans, params: Params, rows: Rows) -> Scalar:
     return model.e_step(params, rows)[0].inertia

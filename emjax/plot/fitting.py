@@ -11,6 +11,7 @@ from emjax.core.io import display
 from emjax.core.model import Model
 from emjax.core.problem import Problem, make_problem_at
 from emjax.core.result import Restarts, Result
+from emjax.core.runtime.compilation import jit
 from emjax.core.status import Status
 from emjax.core.types import Array, DataLike, Params, Scalar
 from emjax.plot import canvas
@@ -202,12 +203,12 @@ def _meets_constraints(problem: Problem, points: Params) -> np.ndarray:
     return valid
 
 
-@jax.jit
+@jit
 def _em_update(problem: Problem, at: Params) -> Params:
     return problem.m_step(at, problem.e_step(at)[0])
 
 
-@jax.jit
+@jit
 def _objective_and_bound(problem: Problem, at: Params, points: Params) -> tuple[Array, Array]:
     """Evaluate the objective, and the bound that touches it at ``at``, at each of ``points``."""
     stats, log_likelihood = problem.e_step(at)

@@ -13,6 +13,7 @@ from emjax.core.family import Family
 from emjax.core.model import read_arguments
 from emjax.core.module import for_device
 from emjax.core.result import Result
+from emjax.core.runtime.compilation import jit
 from emjax.core.types import Array, DataLike, HostArray, Params
 from emjax.families.gaussian.family import Gaussian
 from emjax.families.regression.linear import LinearRegression
@@ -207,6 +208,6 @@ def _draw_regression_lines(ax: Axes, family: Family, params: Params, covariates:
             ax.plot(ends, intercept + params["coef"][j] * ends, color=canvas.colour(j))
 
 
-@jax.jit
+@jit
 def _log_joints(model: Mixture, params: Params, rows: Rows) -> Array:
     return model.log_joints(params, rows)

@@ -14,9 +14,11 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
 from emjax.core.data.containers import Data
+from emjax.core.data.padding import pad
 from emjax.core.errors import ConvergenceWarning, FitError, warn
 from emjax.core.model import Model
 from emjax.core.problem import Problem
+from emjax.core.runtime.compilation import jit
 from emjax.core.status import Status
 from emjax.core.types import Array, DataLike, Params, PyTree, Scalar
 from emjax.engine.fit import fit
@@ -89,11 +91,10 @@ def run(
         starts: scikit-learn's starts. A warm start never draws them.
         unit: the estimator's ``tol`` and bounds are in nats for this many rows.
     """
-    data = _padded(x)
     fit_from = functools.partial(
         fit,
         model,
-        data,
+        x,
         method=EM(),
         tol=estimator.tol * unit,
         max_iter=estimator.max_iter,
@@ -113,11 +114,9 @@ def run(
                 seed = int(check_random_state(estimator.random_state).randint(2**31 - 1))
                 named = _STARTS.get(estimator.init_params, estimator.init_params)
                 result = fit_from(init=given or named, key=seed, restarts=estimator.n_init)
-        params = (
-            result.params
-            if given
-            else _in_order(result.model, result.params, result.model.prepare(data))
-        )
+        params, bound = result.params, result.model
+        if not given:
+            params = _in_order(bound, params, pad(bound, bound.prepare(x)))
     messages = [warning.message for warning in caught]
     if int(result.status) == Status.MAX_ITER and estimator.max_iter:
         advice = "The best start did not converge. Raise max_iter or tol."
@@ -144,15 +143,7 @@ def set_covariances(estimator: Estimator, cov: np.ndarray) -> None:
     estimator.precisions_cholesky_ = factor
 
 
-@jax.jit
+@jit
 def _in_order(model: Model, params: Params, data: Data) -> Params:
     """The components in ascending order, which `fit` leaves undone when it is given its starts."""
     return model.canonical(params, data)
-
-
-def _padded(x: np.ndarray) -> Data:
-    """``x`` with absent rows added, so that folds of nearly one size share a compiled program."""
-    n = len(x)
-    step = max(2 ** (n.bit_length() - 4), 256) if n > 16 else 256
-    index = np.arange(-(-n // step) * step)
-    return Data(x[index % n], weights=index < n)

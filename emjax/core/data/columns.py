@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from emjax.core.data.table import Table
 from emjax.core.errors import USE_FLOAT64, DataError, PrecisionWarning, warn
 from emjax.core.numerics import moments
 from emjax.core.numerics.moments import Moments, Statistic
+from emjax.core.runtime.host import host_memory
 from emjax.core.types import Array, HostArray
 
 # A large table is summarised in blocks of this many cells, whose float64 copies fit in the cache.
@@ -22,8 +22,6 @@ _ROWS_FOR_STEP = 4096
 # A column's spread must lie between the precision's extremes to this power. At 0.5 the variance
 # would only just fit; the margin leaves room for sums and products of variances.
 _SPREAD_EXPONENT = 0.4
-# The memory to assume, in bytes, where the system does not report it.
-_DEFAULT_MEMORY = 8 * 2**30
 # Summing and factorising a scatter matrix holds about eight float64 copies of it at once.
 _BYTES_PER_ENTRY = 8 * 8
 
@@ -120,14 +118,6 @@ class Columns(Statistic):
     def _first_name(self, marked: HostArray) -> list[str]:
         """Return a list of the first marked column's name, or an empty list if none is marked."""
         return [self.names[j] for j in np.flatnonzero(marked)[:1]]
-
-
-def host_memory() -> int:
-    """Return the size of the machine's main memory in bytes."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return _DEFAULT_MEMORY
 
 
 def check_width(table: Table) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from emjax.core import numerics
 from emjax.core.data.caching import cached_read
+from emjax.core.data.host_copies import host_copy, original_of
 from emjax.core.data.names import Match, Names, column_names, is_frame, take_columns
 from emjax.core.data.table import Table, read_array
 from emjax.core.errors import DataError
@@ -96,11 +97,13 @@ class Rows(Data):
         covariates: floats ``(n, p)``, or None.
         missing: whether any value is NaN, or None if tracing hides that. It is static, so that
             complete data compiles none of the code for missing values.
+        padded: whether rows of weight zero may have been added at the end, to reach a common size.
     """
 
     def __init__(self, values: DataLike, *, missing: bool | None, **fields: DataLike) -> None:
         super().__init__(values, **fields)
         self.missing = missing
+        self.padded = False
 
     def holding(self, values: HostArray) -> "Rows":
         """Make a copy with other values, and set `missing` to match them.
@@ -190,10 +193,14 @@ def to_device(tree: PyTree) -> PyTree:
         array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
         is_float = jnp.issubdtype(array.dtype, np.floating)
         dtype = numerics.float_dtype() if is_float else array.dtype.newbyteorder("=")
-        return array if array.dtype == dtype else array.astype(dtype)
+        return original_of(array) if array.dtype == dtype else array.astype(dtype)
 
     leaves, structure = jax.tree.flatten(tree)
     arrays = list(map(convert, leaves))
+    if all(
+        new is old and isinstance(old, jax.Array) for new, old in zip(arrays, leaves, strict=True)
+    ):
+        return tree
     on_host = [a for a in arrays if not isinstance(a, jax.Array)]
     # One transfer of all the arrays is much cheaper than one for each.
     moved = iter(jax.device_put(on_host) if on_host else [])
@@ -234,7 +241,7 @@ def _read_leaf(leaf: DataLike) -> HostArray:
     # A frame or a list has no dtype to look at. Convert it again only if it may hold integers.
     if not hasattr(leaf, "dtype") and (array != np.rint(array)).any():
         return array
-    original = np.asarray(leaf)
+    original = host_copy(leaf) if isinstance(leaf, jax.Array) else np.asarray(leaf)
     if original.dtype.kind not in "biu" or np.isnan(array).any():
         return array
     # Integers may be indices, so they stay integers, unless they would overflow JAX's int32.

@@ -12,6 +12,7 @@ import numpy as np
 
 from emjax.core import numerics
 from emjax.core.data.containers import Rows
+from emjax.core.data.padding import SEQUENCE_LADDER, padded_sizes, resized
 from emjax.core.model import Model
 from emjax.core.module import Module
 from emjax.core.types import Array, HostArray
@@ -103,6 +104,11 @@ class SequenceModel(Model):
             steps=steps.replace(weights=pad(data.steps.weights)),
             starts=pad(data.starts, constant_values=True),
         )
+
+    def _padded_shapes(self, data: PackedSequences) -> PackedSequences:
+        sizes = padded_sizes(data.starts.shape, data.steps.values.shape[2], SEQUENCE_LADDER)
+        steps, starts = resized((data.steps, data.starts), sizes)
+        return data.replace(steps=steps, starts=starts, weights=resized(data.weights, sizes[:1]))
 
     def reweight(self, data: PackedSequences, factors: Array) -> PackedSequences:
         return data.replace(weights=data.weights * factors)

@@ -56,10 +56,13 @@ class Sequences(NamedTuple):
         return numerics.namespace(steps, ends).take(steps, ends, axis=0)
 
     def unpack(self, array: HostArray) -> Any:
-        """Undo the packing of an ``array (b, t, ...)``, giving ``(n, ...)`` in the user's order."""
+        """Undo the packing of an ``array (b, t, ...)``, giving ``(n, ...)`` in the user's order.
+
+        The array may be that of padded data, with more slots and steps.
+        """
         places, (b, t) = place(self.lengths, self.table.shape[0])
         array = array if numerics.is_traced(array) else np.asarray(array)
-        return array.reshape(b * t, *array.shape[2:])[places]
+        return array[:b, :t].reshape(b * t, *array.shape[2:])[places]
 
     def arrange(self, steps: HostArray) -> Any:
         """Split or reshape ``steps (n, ...)`` into the form in which the sequences were given."""

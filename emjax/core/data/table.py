@@ -10,6 +10,7 @@ import numpy as np
 
 from emjax.core import numerics
 from emjax.core.data.caching import cached_read
+from emjax.core.data.host_copies import host_copy
 from emjax.core.data.names import Match, is_frame
 from emjax.core.errors import USE_FLOAT64, DataError
 from emjax.core.types import DataLike, HostArray
@@ -179,7 +180,7 @@ def _read_table(values: DataLike, argument: str) -> Table:
         empty = "columns" if len(cells) else "rows"
         raise DataError(f"{argument} has no {empty}: its shape is {cells.shape}.")
     names = list(values.columns) if is_frame(values) else None
-    return Table(cells.reshape(len(cells), -1), names, argument)
+    return Table(cells if cells.ndim == 2 else cells[:, None], names, argument)
 
 
 def spells_number(cell: object) -> bool:
@@ -198,6 +199,8 @@ def read_array(values: DataLike, argument: str) -> Any:
     """
     if numerics.is_traced(values):
         return jax.numpy.asarray(values, dtype=numerics.float_dtype())
+    if isinstance(values, jax.Array):
+        values = host_copy(values)
     if is_frame(values) and _has_one_numeric_dtype(values):
         # Going column by column would take many seconds for a very wide frame.
         values = np.ascontiguousarray(values.to_numpy())

@@ -97,6 +97,11 @@ class Program:
         return self._compiled
 
     @property
+    def is_compiled(self) -> bool:
+        """Whether `compile` would return at once."""
+        return self._compiled is not None
+
+    @property
     def working_memory(self) -> int:
         """The bytes that a call needs on each device, beyond its arguments."""
         self.compile()
@@ -150,7 +155,7 @@ def program(
         devices = {d for *_, sharding in types if sharding for d in sharding.device_set}
         if len(devices) != 1:
             return Program(function, arguments, static, effort)
-        with jax.default_device(devices.pop()):
+        with device.running_on(list(devices)):
             return Program(function, arguments, static, effort)
 
     return _programs.get((function, effort, tuple(static.items()), structure, types), make)

@@ -17,6 +17,7 @@ from emjax import constraints
 from emjax.core import numerics, parameters
 from emjax.core.data.columns import Columns
 from emjax.core.data.containers import Data, Rows, as_data, read_rows, to_device
+from emjax.core.data.padding import per_row
 from emjax.core.data.screening import Screening, warn_of_findings
 from emjax.core.data.table import Table, read_array
 from emjax.core.errors import USE_FLOAT64, DataError, Flaw, whole_number
@@ -24,6 +25,8 @@ from emjax.core.model import read_key
 from emjax.core.module import for_device
 from emjax.core.numerics import matmul
 from emjax.core.numerics.chunks import chunk_rows, sum_over_chunks
+from emjax.core.runtime.compilation import jit
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, KeyLike, Params, PyTree, Scalar
 from emjax.models.censored.design import Design
 from emjax.models.censored.truncated_normal import TruncatedNormal
@@ -119,6 +122,7 @@ class LimitedRegression(NamedModel):
 
     # Using a fit.
 
+    @entry_point
     def predict(self, params: Params, data: DataLike) -> Array:
         """Return the mean of the latent response, which ignores the limits.
 
@@ -134,6 +138,7 @@ class LimitedRegression(NamedModel):
         mean, _ = self._read_mean_and_scale(params, n, data.covariates)
         return mean
 
+    @entry_point
     def sample(
         self,
         params: Params,
@@ -264,7 +269,7 @@ class LimitedRegression(NamedModel):
             found = "no covariates" if covariates is None else f"covariates of shape {(n, p)}"
             raise DataError(f"Found {found}; expected shape {(n, expected)}, to match coef.")
         params = read_shaped({"coef": [], **params}, {"intercept": (), "coef": (p,), "scale": ()})
-        return self.design_of(rows).mean(params, to_device(rows.covariates)), params["scale"]
+        return _mean(for_device(self), params, to_device(rows)), params["scale"]
 
     def _read(self, data: Data) -> IntervalRows:
         value, low, high = self.read_response(self._response_table(data))
@@ -303,7 +308,13 @@ class LimitedRegression(NamedModel):
         return in_order(Table.read(covariates, "covariates"), self.columns)
 
 
-@jax.jit
+@per_row
+@jit
+def _mean(model: LimitedRegression, params: Params, rows: Rows) -> Array:
+    return model.design_of(rows).mean(params, rows.covariates)
+
+
+@jit
 def _draw(model: LimitedRegression, *arguments: Array) -> Array:
     return model.draw(*arguments)
 

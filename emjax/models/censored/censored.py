@@ -5,12 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax.core import numerics, parameters
+from emjax.core.data.padding import per_row
 from emjax.core.data.table import Table
 from emjax.core.errors import DataError, Flaw
 from emjax.core.model import read_arguments
 from emjax.core.numerics import LOG_2PI, matmul
 from emjax.core.numerics.chunks import chunk_rows, map_over_chunks
 from emjax.core.numerics.regression import Residuals
+from emjax.core.runtime.compilation import jit
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, Params, Scalar
 from emjax.models.censored.base import (
     PERFECT_FIT,
@@ -114,6 +117,7 @@ class CensoredRegression(LimitedRegression):
 
     # Using a fit.
 
+    @entry_point
     def impute(self, params: Params, data: DataLike) -> Array:
         """Replace each censored response by its expected value.
 
@@ -194,7 +198,8 @@ def _read_intervals(table: Table) -> HostArray:
     return ends
 
 
-@jax.jit
+@per_row
+@jit
 def _impute(model: CensoredRegression, params: Params, rows: IntervalRows) -> Array:
     def expected_response(rows: IntervalRows) -> Array:
         latent = model.within_intervals(params, rows)

@@ -2,15 +2,17 @@
 
 from typing import Self
 
-import jax
 import numpy as np
 
 from emjax.core.data.containers import Rows
 from emjax.core.data.packing import PackedSequences, SequenceModel, pack
+from emjax.core.data.padding import pad
 from emjax.core.data.sequences import Sequences, first_steps
 from emjax.core.data.table import Table
 from emjax.core.model import read_arguments, read_key
 from emjax.core.module import for_device
+from emjax.core.runtime.compilation import jit
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, HostArray, Key, KeyLike, Params
 from emjax.models.common.components import ComponentModel
 
@@ -48,10 +50,11 @@ class SequenceComponents(ComponentModel, SequenceModel):
 
         Returns:
             The sequences, which know how to arrange a result, and the model, parameters and
-            packed data for compiled code.
+            packed and padded data for compiled code.
         """
         sequences = self._read_matched(data).unweighted()
-        return sequences, read_arguments(self, params, self._pack(sequences))
+        model, params, packed = read_arguments(self, params, self._pack(sequences))
+        return sequences, (model, params, pad(model, packed))
 
     def _read_matched(self, data: DataLike) -> Sequences:
         return self.read_sequences(self.match_covariates(data))
@@ -63,6 +66,7 @@ class SequenceComponents(ComponentModel, SequenceModel):
     def one_column(self, rows: Rows) -> PackedSequences:
         return pack(super().one_column(rows), np.array([len(rows.weights)]))
 
+    @entry_point
     def impute(self, params: Params, data: DataLike) -> DataLike:
         """Fill in each missing cell, given the whole of its sequence.
 
@@ -77,6 +81,7 @@ class SequenceComponents(ComponentModel, SequenceModel):
         steps = self.family.decode(sequences.unpack(_impute(*arguments)))
         return sequences.arrange(self.as_given(steps, data))
 
+    @entry_point
     def sample(
         self,
         params: Params,
@@ -103,11 +108,11 @@ class SequenceComponents(ComponentModel, SequenceModel):
         return self.family.decode(_sample(for_device(self), params, read_key(key), rows, first))
 
 
-@jax.jit
+@jit
 def _impute(model: SequenceComponents, params: Params, packed: PackedSequences) -> Array:
     return model.fill_steps(params, packed).reshape(packed.steps.values.shape)
 
 
-@jax.jit
+@jit
 def _sample(model: SequenceComponents, params: Params, key: Key, rows: Rows, first: Array) -> Array:
     return model.draw_steps(params, key, rows, first)

@@ -1,6 +1,5 @@
 """Factor analysis and probabilistic PCA."""
 
-import functools
 from collections.abc import Hashable
 from typing import Self
 
@@ -11,6 +10,7 @@ from emjax.constraints import Constraint
 from emjax.core import numerics, parameters
 from emjax.core.data.columns import Columns
 from emjax.core.data.containers import Rows, to_device
+from emjax.core.data.padding import per_row
 from emjax.core.data.screening import warn_of_findings
 from emjax.core.data.table import Table
 from emjax.core.errors import DataError, Flaw, whole_number
@@ -18,6 +18,8 @@ from emjax.core.model import Model, read_arguments, read_key
 from emjax.core.numerics import LOG_2PI, linalg
 from emjax.core.numerics.chunks import map_over_chunks
 from emjax.core.numerics.regression import Residuals
+from emjax.core.runtime.compilation import Effort, jit
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, Key, KeyLike, Params, Scalar
 from emjax.models.common.arguments import as_given, read_table, refuse_extras
 from emjax.models.common.data_summary import DataSummary
@@ -159,6 +161,7 @@ class FactorAnalysis(Model):
 
     # Using a fit.
 
+    @entry_point
     def posterior(self, params: Params, data: DataLike) -> Factors:
         """Find the distribution of each row's factors, given its observed cells.
 
@@ -172,6 +175,7 @@ class FactorAnalysis(Model):
         arguments = read_arguments(self, params, data)
         return Factors(_posterior(*arguments, "mean"), _posterior(*arguments, "cov"))
 
+    @entry_point
     def predict(self, params: Params, data: DataLike) -> Array:
         """Find each row's factor scores, which are the means of its `posterior`.
 
@@ -184,6 +188,7 @@ class FactorAnalysis(Model):
         """
         return _posterior(*read_arguments(self, params, data), "mean")
 
+    @entry_point
     def impute(self, params: Params, data: DataLike) -> Array:
         """Fill each missing cell with its mean given the rest of its row.
 
@@ -196,6 +201,7 @@ class FactorAnalysis(Model):
         """
         return as_given(_impute(*read_arguments(self, params, data)), data, self.columns)
 
+    @entry_point
     def sample(
         self, params: Params, key: KeyLike, n: int, *, covariates: None = None, lengths: None = None
     ) -> Array:
@@ -328,7 +334,8 @@ def _leverage(loadings: Array, noise: Array) -> Array:
     return (numerics.matmul(loadings, whitener.T) ** 2).sum(axis=1) / noise
 
 
-@functools.partial(jax.jit, static_argnames="part")
+@per_row
+@jit(static_argnames="part")
 def _posterior(model: FactorAnalysis, params: Params, rows: Rows, part: str) -> Array:
     """Return the ``"mean"`` or the ``"cov"`` of each row's factors."""
     rotated, rotation = model.unpack(params).triangular()
@@ -343,13 +350,14 @@ def _posterior(model: FactorAnalysis, params: Params, rows: Rows, part: str) -> 
     return map_over_chunks(of_chunk, rows, rotated.chunk_size())
 
 
-@jax.jit
+@per_row
+@jit
 def _impute(model: FactorAnalysis, params: Params, rows: Rows) -> Array:
     fitted = numerics.matmul(_posterior(model, params, rows, "mean"), params["loadings"].T)
     return jnp.where(jnp.isnan(rows.values), params["mean"] + fitted, rows.values)
 
 
-@functools.partial(jax.jit, static_argnames="n")
+@jit(static_argnames="n", effort=Effort.SOME)
 def _sample(params: Params, key: Key, n: int) -> Array:
     d, f = params["loadings"].shape
     factors, noise = jnp.split(jax.random.normal(key, (n, f + d)), [f], axis=1)

@@ -13,6 +13,8 @@ from emjax.core.errors import DataError, whole_number
 from emjax.core.model import read_arguments, read_key
 from emjax.core.numerics.chunks import map_over_chunks, sum_over_chunks
 from emjax.core.runtime import device
+from emjax.core.runtime.compilation import jit
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, Key, KeyLike, Params, Scalar, Stats
 from emjax.families.categorical import Categorical
 from emjax.models.common import probabilities
@@ -146,6 +148,7 @@ class PCFG(SequenceModel):
 
     # Using a fit.
 
+    @entry_point
     def log_likelihood(self, params: Params, data: DataLike) -> Scalar:
         """Compute the log probability of a corpus, summed over all the parses of each sentence.
 
@@ -158,6 +161,7 @@ class PCFG(SequenceModel):
         """
         return SequenceModel.log_likelihood(self._for_params(params), params, data)
 
+    @entry_point
     def predict(self, params: Params, data: DataLike) -> "list[Tree | None]":
         """Find each sentence's most probable parse. This cannot run under ``jit``.
 
@@ -184,6 +188,7 @@ class PCFG(SequenceModel):
             for chart, sentence in zip(charts, np.split(words, boundaries), strict=True)
         ]
 
+    @entry_point
     def sample(
         self, params: Params, key: KeyLike, n: int, *, covariates: None = None, lengths: None = None
     ) -> list[list[Word]]:
@@ -259,6 +264,9 @@ class PCFG(SequenceModel):
 
     def divisible(self, shape: tuple[int, ...]) -> bool:
         return len(shape) > 1
+
+    def _padded_shapes(self, data: PackedSequences) -> PackedSequences:
+        return data  # The work grows with the cube of a slot's length, so padding would be dear.
 
     def n_parameters(self, params: Params, fixed: Fixed | None = None) -> Scalar | int:
         return simplex.count(~jnp.isnan(_join_partial(fixed, params)))
@@ -337,7 +345,7 @@ def _chart(
     return inside.fill_chart(words, combine, t).reshape(t, -1, b, t)
 
 
-@jax.jit
+@jit
 def _viterbi_charts(model: PCFG, params: Params, packed: PackedSequences) -> tuple[Array, Array]:
     """Return the binary rules' logs, and the Viterbi chart ``(slot, position, width - 1, a)``."""
     logs = _split(_log_rules(params))

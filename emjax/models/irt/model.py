@@ -12,12 +12,15 @@ from emjax.constraints import Constraint
 from emjax.core import numerics, parameters
 from emjax.core.data.containers import Rows, to_device
 from emjax.core.data.names import Names
+from emjax.core.data.padding import per_row
 from emjax.core.data.screening import warn_of_findings
 from emjax.core.errors import DataError, Flaw, whole_number
 from emjax.core.model import Model, read_arguments, read_key
 from emjax.core.module import for_device
 from emjax.core.numerics.chunks import chunk_rows, sum_over_chunks
 from emjax.core.optimize.implicit import with_derivative
+from emjax.core.runtime.compilation import Effort, jit
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, KeyLike, Params, Scalar
 from emjax.models.common.arguments import as_given, read_shaped, read_table, refuse_extras
 from emjax.models.irt import items
@@ -207,6 +210,7 @@ class IRT(Model):
 
     # Using a fit.
 
+    @entry_point
     def posterior(self, params: Params, data: DataLike) -> Ability:
         """Estimate each person's ability, with its uncertainty.
 
@@ -219,6 +223,7 @@ class IRT(Model):
         """
         return _abilities(*read_arguments(self, params, data))
 
+    @entry_point
     def predict(self, params: Params, data: DataLike) -> Array:
         """Estimate each person's ability.
 
@@ -231,6 +236,7 @@ class IRT(Model):
         """
         return self.posterior(params, data).mean
 
+    @entry_point
     def impute(self, params: Params, data: DataLike) -> Array:
         """Fill in the unanswered items.
 
@@ -243,6 +249,7 @@ class IRT(Model):
         """
         return as_given(_impute(*read_arguments(self, params, data)), data, self.columns)
 
+    @entry_point
     def sample(
         self,
         params: Params,
@@ -361,19 +368,21 @@ class IRT(Model):
         return params | {name: sign * params[name] for name in ("discrimination", "difficulty")}
 
 
-@jax.jit
+@per_row
+@jit
 def _abilities(model: IRT, params: Params, rows: Rows) -> Ability:
     return model._grid(params).abilities(rows)
 
 
-@jax.jit
+@per_row
+@jit
 def _impute(model: IRT, params: Params, rows: Rows) -> Array:
     grid = model._grid(params)
     d, c, _ = grid.log_probs.shape
     return grid.impute(rows, model._scores(d, c))
 
 
-@jax.jit(static_argnames="n")
+@jit(static_argnames="n", effort=Effort.SOME)
 def _sample(model: IRT, params: Params, key: Key, n: int) -> Array:
     ability_key, answer_key = jax.random.split(key)
     abilities = jax.random.normal(ability_key, (n,))

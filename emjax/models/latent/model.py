@@ -15,6 +15,8 @@ from emjax.core.data.table import Table
 from emjax.core.errors import DataError, Flaw
 from emjax.core.model import as_floats, read_arguments
 from emjax.core.protocols import accepts
+from emjax.core.runtime.compilation import jit
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, Key, Params, PyTree, Scalar, Stats
 from emjax.models.common.arguments import CovariateModel
 from emjax.models.latent.continuous import MonteCarlo, Posterior
@@ -211,6 +213,7 @@ class Latent(CovariateModel):
 
     # Using a fit.
 
+    @entry_point
     def posterior(self, params: Params, data: DataLike) -> Array | Posterior:
         """Compute the posterior distribution of each row's latent variable.
 
@@ -224,6 +227,7 @@ class Latent(CovariateModel):
         """
         return _posterior(*read_arguments(self, params, data))
 
+    @entry_point
     def predict(self, params: Params, data: DataLike) -> Array:
         """Estimate each row's latent variable.
 
@@ -237,6 +241,7 @@ class Latent(CovariateModel):
         """
         return self.latent.point_estimate(self.posterior(params, data))
 
+    @entry_point
     def sampling_error(self, params: Params, data: DataLike) -> Scalar:
         """Estimate the Monte Carlo error of ``log_likelihood(params, data)``.
 
@@ -319,11 +324,11 @@ def _shift_by_rounding(values: Array, shift: Scalar) -> Array:
     return values + shift * _SHIFT_ULPS * numerics.epsilon() * jnp.abs(values)
 
 
-@jax.jit
+@jit
 def _posterior(model: Latent, params: Params, rows: Observations) -> Array | Posterior:
     return model.latent.summarize(model.e_step(params, rows)[0])
 
 
-@jax.jit
+@jit
 def _sampling_error(model: Latent, params: Params, rows: Observations) -> Scalar:
     return model.sampled_e_step(params, rows, jax.random.key(0), 1.0)[2]

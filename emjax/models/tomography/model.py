@@ -17,6 +17,8 @@ from emjax.core.data.table import Table, read_array
 from emjax.core.errors import DataError, whole_number
 from emjax.core.model import Model, read_key
 from emjax.core.module import Module
+from emjax.core.runtime.compilation import jit
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, KeyLike, Params, Scalar
 from emjax.models.common.arguments import read_shaped, refuse_extras
 from emjax.models.tomography.systems import System, SystemLike, read_system
@@ -166,6 +168,7 @@ class Tomography(Model):
 
     # Using a fit.
 
+    @entry_point
     def predict(self, params: Params, data: DataLike = None) -> Array:
         """Compute the expected counts, A image + background.
 
@@ -182,6 +185,7 @@ class Tomography(Model):
         projection = _clip_negative(self.system(image)).reshape(shape)
         return projection + to_device(self._broadcast_background(shape))
 
+    @entry_point
     def impute(self, params: Params, data: DataLike) -> Array:
         """Fill in the counts of dead detectors.
 
@@ -195,6 +199,7 @@ class Tomography(Model):
         counts = to_device(self._read_counts(data))
         return jnp.where(jnp.isnan(counts), self.predict(params, data), counts)
 
+    @entry_point
     def sample(
         self,
         params: Params,
@@ -340,7 +345,7 @@ def _half_deviance(counts: Array, rates: Array) -> Array:
     return rates - counts - counts * log_ratio
 
 
-@jax.jit
+@jit
 def _saturated_log_probs(counts: Array) -> Array:
     """Compute log Poisson(y | rate = y) = y log y - y - log y!. Large y use Stirling's series."""
     y = jnp.nan_to_num(counts)
@@ -352,11 +357,11 @@ def _saturated_log_probs(counts: Array) -> Array:
     return jnp.where(y > threshold, -jnp.log(2 * jnp.pi * large) / 2 - series, direct)
 
 
-@jax.jit
+@jit
 def _apply_system(system: System, image: Array) -> Array:
     return system(image)
 
 
-@jax.jit
+@jit
 def _rates_of_flat_image(model: Tomography, scan: Scan) -> Array:
     return model._project(jnp.ones(model.shape), scan) + scan.background

@@ -3,7 +3,6 @@
 from collections import Counter
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 
 from emjax import priors
@@ -16,6 +15,8 @@ from emjax.core.model import Model, as_floats, read_arguments
 from emjax.core.module import for_device
 from emjax.core.numerics import linalg
 from emjax.core.protocols import supported
+from emjax.core.runtime.compilation import jit
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, KeyLike, Params, Scalar, Stats
 from emjax.models.common.components import ComponentModel, Temperature
 from emjax.models.variational import conjugates
@@ -127,6 +128,7 @@ class Variational(Model):
 
     # Using a fit.
 
+    @entry_point
     def point(self, params: Params) -> Params:
         """Summarise the posterior by a point estimate.
 
@@ -145,6 +147,7 @@ class Variational(Model):
         points = [factor.point(values) for factor, values in self._split(as_floats(params))]
         return {name: value for point in points for name, value in point.items()}
 
+    @entry_point
     @one_data_warning()
     def posterior(self, params: Params, data: DataLike) -> Any:
         """Compute q(z), the probability of each component or state.
@@ -159,6 +162,7 @@ class Variational(Model):
         model, surrogate = self._read_surrogate_model(params, data)
         return model.posterior(surrogate, data)
 
+    @entry_point
     @one_data_warning()
     def predict(self, params: Params, data: DataLike) -> Any:
         """Find each row's most probable component, or the most probable path, under q(z).
@@ -173,6 +177,7 @@ class Variational(Model):
         model, surrogate = self._read_surrogate_model(params, data)
         return model.predict(surrogate, data)
 
+    @entry_point
     def impute(self, params: Params, data: DataLike) -> Any:
         """Fill in each missing cell, using the `point` estimate.
 
@@ -185,6 +190,7 @@ class Variational(Model):
         """
         return self.model.impute(self.point(params), data)
 
+    @entry_point
     def sample(
         self,
         params: Params,
@@ -231,6 +237,9 @@ class Variational(Model):
 
     def widen(self, data: DataLike, like: DataLike) -> Any:
         return self.model.widen(data, like)
+
+    def _padded_shapes(self, data: DataLike) -> Any:
+        return self.model._padded_shapes(data)
 
     def reweight(self, data: DataLike, factors: Array) -> Any:
         return self.model.reweight(data, factors)
@@ -349,7 +358,7 @@ class _ShiftedFamily(Family):
         return self.family.start(key, rows, responsibilities)
 
 
-@jax.jit
+@jit
 def _surrogate(model: Variational, params: Params) -> tuple[Params, Array]:
     """The surrogate parameters of all the factors, and the family's shift."""
     found = [factor.surrogate(values) for factor, values in model._split(params)]
