@@ -91,9 +91,14 @@ def sum_over_chunks(function: Callable[[D], PyTree], rows: D, size: int) -> PyTr
         compensations = structure.unflatten([compensation for _, compensation in added])
         return (totals, compensations), None
 
+    step = accumulate
+    # An accelerator would have to wait for the host at each branch, which costs more than a chunk.
+    if getattr(rows, "padded", False) and device.is_cpu():
+        step = _skipping(accumulate, jnp.where(rows.weights > 0, jnp.arange(n), 0).max() // size)
+
     indices = jnp.arange(count)
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, indices[0]))
-    return lax.scan(accumulate, (zeros, zeros), indices)[0][0]
+    return lax.scan(step, (zeros, zeros), indices)[0][0]
 
 
 def map_over_chunks(function: Callable[[D], Array], rows: D, size: int) -> Array:
@@ -108,6 +113,20 @@ def map_over_chunks(function: Callable[[D], Array], rows: D, size: int) -> Array
         return lax.dynamic_update_slice_in_dim(result, part, start, axis=0)
 
     return lax.fori_loop(0, -(-n // size), fill, jnp.zeros_like(jax.eval_shape(function, rows)))
+
+
+def _skipping(step: Callable[[PyTree, Array], PyTree], last: Array) -> Callable[..., PyTree]:
+    """Make the ``step`` of a scan do nothing for chunks after ``last``, which hold only padding.
+
+    A loop of a traced length would do the same, but has no reverse-mode derivative.
+    """
+
+    # Without the checkpoint, a derivative would keep a copy of all the rows for every chunk.
+    @jax.checkpoint
+    def step_or_skip(carry: PyTree, index: Array) -> PyTree:
+        return lax.cond(index <= last, step, lambda carry, _: (carry, None), carry, index)
+
+    return step_or_skip
 
 
 def _chunk(rows: D, start: Array, size: int) -> D:

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 from emjax.core import numerics
-from emjax.core.runtime import device
+from emjax.core.runtime import device, settings
 from emjax.core.types import Array
 
 # Up to these sizes, plain arithmetic, which XLA fuses across the whole batch, is faster than one
@@ -167,6 +167,7 @@ def _factors(cov: Array) -> tuple[Array, Array]:
 
 
 @_factors.defjvp
+@settings.derivative_rule
 def _factors_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     # W dL is lower triangular, and W dcov Wᵀ is its sum with its own transpose.
     factor, whitener = _factors(*primals)

@@ -12,6 +12,8 @@ The other files extend those steps, or compute the same numbers faster:
 - ``prior.py``: the normal-inverse-Wishart distribution.
 - ``missing.py``: the distribution of a row's missing cells given its observed ones.
 - ``covariance.py``: matrix arithmetic for full, tied, diagonal and spherical covariances.
+- ``structures.py``: mclust's 14 covariance models, as constraints on the covariances.
+- ``structured_m_step.py``: the covariances' M-step in those models.
 - ``e_step_fast.py``: the E-step as two matrix products, which all restarts share.
 - ``whitening.py``: the coordinates in which the fast E-step works.
 - ``start.py``: the moments from which a fit starts.

@@ -5,6 +5,8 @@ data's overall variance can exclude them without also excluding tight, distant c
 component is tested on its own count and conditioning, and against the rounding of the data.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from emjax.core import numerics
@@ -51,6 +53,7 @@ def gaussian_flaws(
     cov: Array,
     counts: Array,
     can_collapse: Array,
+    rows_needed: Array | int,
 ) -> dict[Flaw, Array]:
     """Return, for each flaw, whether any component has it.
 
@@ -62,6 +65,7 @@ def gaussian_flaws(
         counts: ``(k,)``, how many rows each component holds.
         can_collapse: ``(k,)``, false where the covariance is fixed or regularised. Such a
             component is tested only for being singular.
+        rows_needed: the fewest rows that give a component a covariance that is not singular.
     """
     round_off = _VARIANCE_ERROR * numerics.epsilon() * layout.diagonal(cov) + _resolution(mean)
     # A covariance is below a floor in some direction if subtracting the floor leaves it without a
@@ -73,8 +77,9 @@ def gaussian_flaws(
 
     caused_by_ties = _singular_in_any_precision(layout, whitening, mean, cov, counts, round_off)
     singular_on_ties = can_collapse & singular & caused_by_ties
-    too_few_rows = counts < layout.rows_needed(mean.shape[1]) - 0.5  # Counts are fractional.
-    spurious = _is_spurious(layout, mean, cov, whiteners[0], counts)
+    # Counts are fractional. A component with no rows at all is for the model to report as empty.
+    too_few_rows = (counts > 0) & (counts < rows_needed - 0.5)
+    spurious = _is_spurious(layout, mean, cov, whiteners[0], counts, rows_needed)
     singular_flaw = SINGULAR if numerics.float_dtype() == jnp.float64 else SINGULAR_IN_FLOAT32
     return {
         REDUNDANT_COLUMNS: (whitening.jitter != 0).any() & can_collapse.any(),
@@ -105,7 +110,9 @@ def _singular_in_any_precision(
     return (round_off <= whitening.quantisation_variance).all(axis=1) | no_spread.any(axis=1)
 
 
-def _is_spurious(layout: Layout, mean: Array, cov: Array, whitener: Array, counts: Array) -> Array:
+def _is_spurious(
+    layout: Layout, mean: Array, cov: Array, whitener: Array, counts: Array, rows_needed: Any
+) -> Array:
     """Apply the rule for spurious components, with a Gaussian's thinness and distance.
 
     Thinness is tr(Σ⁻¹ Σ̄), where Σ̄ is the components' average covariance. That is the ratio of
@@ -116,4 +123,4 @@ def _is_spurious(layout: Layout, mean: Array, cov: Array, whitener: Array, count
     thinness = layout.trace_of_product(layout.precision(whitener), average_cov)
     # Entry [j, i] is the distance of mean i under component j.
     distances = (layout.matmul(whitener, mean.T - mean[:, :, None]) ** 2).sum(axis=1)
-    return is_spurious(counts, thinness[:, None], distances.T, d, layout.rows_needed(d))
+    return is_spurious(counts, thinness[:, None], distances.T, d, rows_needed)

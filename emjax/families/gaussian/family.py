@@ -23,6 +23,7 @@ from emjax.families.gaussian.covariance import LAYOUTS, Layout
 from emjax.families.gaussian.degeneracy import gaussian_flaws
 from emjax.families.gaussian.prior import Wishart
 from emjax.families.gaussian.start import starting_moments
+from emjax.families.gaussian.structures import STRUCTURES, UNSTRUCTURED, Structure
 from emjax.families.gaussian.whitening import Whitening
 from emjax.priors import NormalInverseWishart
 
@@ -43,7 +44,11 @@ class Gaussian(Family):
 
     Args:
         covariance: ``"full"`` for a ``cov`` of shape ``(k, d, d)``, ``"diag"`` for ``(k, d)``,
-            ``"spherical"`` for ``(k,)``, or ``"tied"`` for one shared ``(d, d)``.
+            ``"spherical"`` for ``(k,)``, or ``"tied"`` for one shared ``(d, d)``. Or one of
+            mclust's 14 codes, whose letters say if the components' volume, shape and orientation
+            are Equal, Vary, or are the Identity's. ``"EII"``, ``"VII"``, ``"EEI"``, ``"VEI"``,
+            ``"EVI"`` and ``"VVI"`` have a ``cov`` of shape ``(k, d)``. ``"EEE"``, ``"VEE"``,
+            ``"EVE"``, ``"VVE"``, ``"EEV"``, ``"VEV"``, ``"EVV"`` and ``"VVV"`` have ``(k, d, d)``.
         prior: a `priors.NormalInverseWishart`, or None for maximum likelihood.
         ridge: added to every variance in every M-step, in the data's squared units.
 
@@ -60,11 +65,16 @@ class Gaussian(Family):
 
         Ghahramani and Jordan (1994), "Supervised learning from incomplete data via an EM
         approach", *Advances in Neural Information Processing Systems* 6.
+
+        Celeux and Govaert (1995), "Gaussian parsimonious clustering models", *Pattern
+        Recognition* 28.
     """
 
     has_own_checks = True
     additive = True
     location = "mean"
+    #: What the components' covariances have in common, in one of mclust's models.
+    structure: Structure | None = None
 
     def __init__(
         self,
@@ -72,8 +82,9 @@ class Gaussian(Family):
         prior: NormalInverseWishart | None = None,
         ridge: float = 0.0,
     ) -> None:
-        if not isinstance(covariance, str) or covariance not in LAYOUTS:
-            raise ValueError(f"covariance must be one of {list(LAYOUTS)}, not {covariance!r}.")
+        types = [*LAYOUTS, *STRUCTURES, *UNSTRUCTURED]
+        if not isinstance(covariance, str) or covariance not in types:
+            raise ValueError(f"covariance must be one of {types}, not {covariance!r}.")
         if not numerics.is_traced(ridge) and not 0 <= ridge < float("inf"):
             raise ValueError(f"ridge must be zero or more, not {ridge!r}.")
         if not isinstance(prior, NormalInverseWishart | None):
@@ -81,6 +92,8 @@ class Gaussian(Family):
                 f"prior must be em.priors.NormalInverseWishart(...) or None, not {prior!r}."
             )
         self.covariance = covariance
+        if covariance in STRUCTURES:
+            self.structure = STRUCTURES[covariance]
         self.prior = prior
         self.ridge = ridge if numerics.is_traced(ridge) else float(ridge)
         # A ridge moves the M-step off the maximum of Q, so the likelihood may then fall.
@@ -93,11 +106,18 @@ class Gaussian(Family):
     @property
     def layout(self) -> Layout:
         """The matrix operations for this type of covariance."""
-        return LAYOUTS[self.covariance]
+        if self.structure is not None:
+            return self.structure.layout
+        return LAYOUTS[UNSTRUCTURED.get(self.covariance, self.covariance)]
+
+    @property
+    def host_only(self) -> tuple[str, ...]:  # type: ignore[override]
+        # Compiled code reads a structure and not its code, so that several codes share a program.
+        return () if self.structure is None else ("covariance",)
 
     @property
     def constraints(self) -> dict[str, Constraint]:
-        return {"cov": self.layout.constraint}
+        return {"cov": self.structure or self.layout.constraint}
 
     @property
     def shared(self) -> tuple[str, ...]:
@@ -141,7 +161,10 @@ class Gaussian(Family):
 
     def total_log_prior(self, params: Params) -> Scalar:
         prior = self._prior_for(params)
-        return jnp.zeros(()) if prior is None else prior.log_density(self.layout, params)
+        if prior is None:
+            return jnp.zeros(())
+        copies = 1 if self.structure is None else self.structure.copies(*params["mean"].shape)
+        return prior.log_density(self.layout, params, copies)
 
     # M-step.
 
@@ -161,6 +184,9 @@ class Gaussian(Family):
         Returns:
             The new ``mean`` and ``cov``.
         """
+        if self.structure is not None:
+            prior, stats = self._prior_for(params), self._with_ridge(stats)
+            return m_step.maximize_structured(self.structure, prior, params, stats, count, fixed)
         if self.prior is not None or fixed:
             prior, stats = self._prior_for(params), self._with_ridge(stats)
             return m_step.maximize(self.layout, prior, params, stats, count, fixed)
@@ -192,7 +218,14 @@ class Gaussian(Family):
 
     def _prior_for(self, params: Params) -> Wishart | None:
         """Return the prior, if any, with its arguments broadcast to the shapes of ``params``."""
-        return None if self.prior is None else Wishart.of(self.prior, self.layout, params["mean"])
+        if self.prior is None:
+            return None
+        prior = Wishart.of(self.prior, self.layout, params["mean"])
+        if self.structure is None:
+            return prior
+        # The variance of a sphere has the mean of the columns' scales, as a spherical one has.
+        is_sphere = self.structure.sharing.sphere > 0
+        return prior._replace(scale=jnp.where(is_sphere, prior.scale.mean(), prior.scale))
 
     # Reading the data, and starting values.
 
@@ -205,7 +238,8 @@ class Gaussian(Family):
         columns.check()
         # Adding the surveys of several batches turns the flag into a count.
         has_missing = None if has_missing is None else bool(has_missing)
-        whitening = Whitening.of(columns, self.layout, has_missing)
+        layout = LAYOUTS["spherical"] if self.covariance in ("EII", "VII") else self.layout
+        whitening = Whitening.of(columns, layout, has_missing)
         prior = self.prior and self.prior.completed(columns, n_components, dense=self.layout.dense)
         return self.replace(whitening=whitening, prior=prior)
 
@@ -250,7 +284,8 @@ class Gaussian(Family):
         mean, cov = self.unpack(params)
         is_fixed = self.layout.expand(parameters.is_fixed(fixed, "cov", params["cov"]), mean)
         can_collapse = ~is_fixed.reshape(len(mean), -1).any(axis=1) & self._unregularised
-        return gaussian_flaws(self.layout, self.whitening, mean, cov, counts, can_collapse)
+        needed = (self.structure or self.layout).rows_needed(mean.shape[1])
+        return gaussian_flaws(self.layout, self.whitening, mean, cov, counts, can_collapse, needed)
 
     def shortcut(self) -> Self | None:
         if self.whitening is None or not e_step_fast.is_worthwhile(self.layout, self.whitening):

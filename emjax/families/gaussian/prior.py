@@ -75,14 +75,15 @@ class Wishart(NamedTuple):
         """Return E μ as ``mean``, and the inverse of E Σ⁻¹ as ``cov``."""
         return {"mean": self.mean, "cov": self.scale / self.broadcastable_df()}
 
-    def log_density(self, layout: Layout, params: Params) -> Scalar:
+    def log_density(self, layout: Layout, params: Params, copies: Array | int = 1) -> Scalar:
         """Return the log density at a Gaussian's parameters.
 
         Each p × p block Σ of the covariance adds, with ν = ``df`` and Ψ = ``scale``,
 
             ½ [ν (log det Ψ - p log 2) - (ν + p + 1) log det Σ - tr Σ⁻¹ Ψ] - log Γₚ(ν / 2),
 
-        and each mean adds log N(μ | ``mean``, Σ / ``shrinkage``).
+        and each mean adds log N(μ | ``mean``, Σ / ``shrinkage``). If ``cov`` holds several
+        ``copies`` of each block, they count as one.
         """
         df, scale = self._blocks(layout)
         d, p = self.mean.shape[1], scale.shape[-1]
@@ -95,7 +96,7 @@ class Wishart(NamedTuple):
 
         distance, log_det = _squared_distance(layout, params, self.mean)
         of_mean = d * (jnp.log(self.shrinkage) - LOG_2PI) - log_det - self.shrinkage * distance
-        return of_cov.sum() + of_mean.sum() / 2
+        return of_cov.sum() / copies + of_mean.sum() / 2
 
     def expected_log_density_offset(self, layout: Layout) -> Array:
         """Return E log N(x | μ, Σ) minus log N(x) at the `point_estimate` parameters, ``(k,)``.
