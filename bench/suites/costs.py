@@ -1,4 +1,6 @@
-"""Bars C1, C2, M1 and M2: the first call, recompilation, memory and scaling."""
+"""Bars C1, C2, F1, F3, M1 and M2: the first call, recompilation, memory and scaling."""
+
+import tempfile
 
 import jax
 import numpy as np
@@ -21,6 +23,27 @@ x = np.loadtxt("emjax/datasets/faithful.csv", delimiter=",", skiprows=1)
 model = GaussianMixture(3, n_init=100, tol=1e-6, max_iter=10_000, random_state=0).fit(x)
 print(model.score(x) * len(x))
 """
+VARIED = """
+import jax
+import numpy as np
+import emjax as em
+from bench.problems import gaussian_clusters
+events, counts = [], []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+x = gaussian_clusters(2 * {n}, 2, 3)
+for factor in np.linspace(1, 2, 11):
+    n, restarts = {varied}
+    result = em.fit(em.{model}(em.Gaussian(), 3), x[:n], restarts=restarts)
+    result.model.predict(result.params, x[:n])
+    counts.append(sum(event.endswith("backend_compile_duration") for event in events))
+print([counts[0], counts[-1] - counts[0]])
+"""
+SMALL = """
+import emjax as em
+x = em.datasets.load("faithful")
+result = em.fit(em.Mixture(em.Gaussian(), 2), x)
+print(result.model.predict(result.params, x).tolist())
+"""
 LARGE = """
 import emjax as em
 from bench.problems import gaussian_clusters
@@ -34,7 +57,7 @@ print(memory("VmHWM"))
 def first_call():
     one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     contenders = {
-        "ours": lambda: in_new_process(OURS),
+        "ours": lambda: in_new_process(OURS, EMJAX_CACHE="off"),
         "theirs": lambda: in_new_process(THEIRS, **one_thread),
     }
     ours, theirs = interleave(contenders, rounds=2).values()
@@ -61,6 +84,29 @@ def second_call():
         "none",
         verdict(count == 0),
     ]
+
+
+def other_sizes(model, n, of_restarts=False):
+    """Count every compilation, however small, as the rows or the restarts double in ten steps."""
+    varied = f"{n}, int(20 * factor)" if of_restarts else f"int({n} * factor), 8"
+    code = VARIED.format(model=model, n=n, varied=varied)
+    first, more = in_new_process(code, EMJAX_CACHE="off")
+    span = "20 to 40 restarts" if of_restarts else f"{n:,} to {2 * n:,} rows"
+    work = f"`{model}`: fit and predict with {span}"
+    measured = f"{first} compilations, then {more} in ten more"
+    return ["F1", work, measured, f"{2 * first} more", verdict(more <= 2 * first)]
+
+
+def second_process():
+    with tempfile.TemporaryDirectory() as folder:
+        contenders = {
+            "import": lambda: in_new_process("import emjax; print(0)"),
+            "fit": lambda: in_new_process(SMALL, EMJAX_CACHE=folder),
+        }
+        alone, fitted = interleave(contenders).values()  # The first calls fill the cache.
+    ratio = fitted.warm / alone.warm
+    work = "a second process fits Old Faithful and predicts"
+    return ["F3", work, f"{ratio:.2f}× the import alone", "1.4×", verdict(ratio <= 1.4)]
 
 
 def peak_memory():
@@ -108,5 +154,9 @@ def working_memory(fit):
 
 
 def run():
-    rows = [first_call(), second_call(), peak_memory(), *scaling()]
+    rows = [first_call(), second_call()]
+    for model in ("Mixture", "HMM"):
+        rows += [other_sizes(model, n) for n in (70, 20_000)]
+        rows.append(other_sizes(model, 300, of_restarts=True))
+    rows += [second_process(), peak_memory(), *scaling()]
     yield Table("costs", ["case", "work", "measured", "bar", "holds"], rows)

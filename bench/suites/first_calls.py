@@ -1,5 +1,7 @@
 """What a new process pays: the import, and the first fit of each model with default options."""
 
+import tempfile
+
 from bench.measure import Table
 from bench.processes import in_new_process
 
@@ -19,7 +21,7 @@ from emjax.datasets import load
 from bench.measure import timed
 warnings.simplefilter("ignore", em.ConvergenceWarning)
 model, data = em.{model}, {data}
-print([timed(lambda key=key: em.fit(model, data, key=key))[0] for key in (0, 1)])
+print([timed(lambda: em.fit(model, data))[0] for _ in range(2)])
 """
 TONE = 'em.Data(load("tone")[:, 1], covariates=load("tone")[:, 0])'
 MODELS = {
@@ -40,10 +42,22 @@ MODELS = {
 }
 
 
+def cold_cached_and_warm(model, data):
+    """Seconds for a fit with empty caches, in a second process, and again in that process."""
+    code = FIT.format(model=model, data=data)
+    with tempfile.TemporaryDirectory() as folder:
+        cold, _ = in_new_process(code, EMJAX_CACHE=folder)
+        cached, warm = in_new_process(code, EMJAX_CACHE=folder)
+    return cold, cached, warm
+
+
 def run():
     of_jax, ours = min(in_new_process(IMPORT) for _ in range(3))
-    rows = [["`import jax`", f"{of_jax:.2f}", ""], ["`import emjax`, after it", f"{ours:.2f}", ""]]
+    imports = {"`import jax`": of_jax, "`import emjax`, after it": ours}
+    rows = [[name, f"{seconds:.2f}", "", ""] for name, seconds in imports.items()]
     for model, data in MODELS.items():
-        first, second = in_new_process(FIT.format(model=model, data=data))
-        rows.append([f"`{model.replace('em.', '')}`", f"{first:.1f}", f"{second:.2f}"])
-    yield Table("first-calls", ["on a few hundred rows", "first, s", "second, s"], rows)
+        cold, cached, warm = cold_cached_and_warm(model, data)
+        rows.append(
+            [f"`{model.replace('em.', '')}`", f"{cold:.1f}", f"{cached:.2f}", f"{warm:.2f}"]
+        )
+    yield Table("first-calls", ["on a few hundred rows", "cold, s", "cached, s", "warm, s"], rows)
