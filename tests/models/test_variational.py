@@ -189,6 +189,8 @@ def test_counts_in_the_billions_keep_their_digits_in_float32():
 def test_what_is_not_conjugate_is_refused():
     with pytest.raises(TypeError, match="conjugate family"):
         em.Variational(em.Mixture(em.StudentT(), 2))
+    with pytest.raises(ValueError, match="VEV"):
+        em.Variational(em.Mixture(em.Gaussian("VEV"), 2))
     with pytest.raises(ValueError, match="ridge"):
         em.Variational(em.Mixture(em.Gaussian(ridge=0.1), 2))
     with pytest.raises(em.DataError, match="missing cells"):

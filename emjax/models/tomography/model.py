@@ -357,7 +357,7 @@ def _saturated_log_probs(counts: Array) -> Array:
     return jnp.where(y > threshold, -jnp.log(2 * jnp.pi * large) / 2 - series, direct)
 
 
-@jit
+@jax.jit  # Only traced, for the shape of its result.
 def _apply_system(system: System, image: Array) -> Array:
     return system(image)
 

@@ -13,8 +13,12 @@ from emjax.core import numerics
 from emjax.core.data.containers import to_device
 from emjax.core.data.table import read_array
 from emjax.core.errors import whole_number
+from emjax.core.runtime import device
 from emjax.core.types import Array, HostArray
 from emjax.models.tomography.systems import System
+
+# The pixels, over all views, that an accelerator projects at once. It bounds the memory.
+_PIXELS_AT_ONCE = 2**25
 
 
 class ParallelBeam(System):
@@ -78,7 +82,7 @@ class ParallelBeam(System):
 
 @jax.jit(static_argnames="n_bins")
 def _project(image: Array, angles: Array, n_bins: int) -> Array:
-    """Compute the sinogram ``(len(angles), n_bins)``, one view at a time."""
+    """Compute the sinogram ``(len(angles), n_bins)``. A CPU takes one view at a time."""
     down, across = (jnp.arange(size, dtype=image.dtype) - size // 2 for size in image.shape)
 
     # The checkpoint makes the back-projection recompute each view's geometry. Storing the geometry
@@ -104,4 +108,5 @@ def _project(image: Array, angles: Array, n_bins: int) -> Array:
         return sums[1:-1, 0] + sums[:-2, 1]
 
     radians = jnp.deg2rad(angles.astype(image.dtype))
-    return lax.map(project_view, (jnp.cos(radians), jnp.sin(radians)))
+    at_once = None if device.is_cpu() else min(max(_PIXELS_AT_ONCE // image.size, 1), len(angles))
+    return lax.map(project_view, (jnp.cos(radians), jnp.sin(radians)), batch_size=at_once)

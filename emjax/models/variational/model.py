@@ -18,6 +18,7 @@ from emjax.core.protocols import supported
 from emjax.core.runtime.compilation import jit
 from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, KeyLike, Params, Scalar, Stats
+from emjax.families.gaussian.family import Gaussian
 from emjax.models.common.components import ComponentModel, Temperature
 from emjax.models.variational import conjugates
 from emjax.models.variational.conjugates import Conjugate
@@ -74,6 +75,11 @@ class Variational(Model):
             )
         if not model.monotone:
             raise ValueError("Variational takes no ridge. The prior's scale does that job.")
+        if isinstance(model.family, Gaussian) and model.family.structure is not None:
+            raise ValueError(
+                f"Variational has no posterior for the covariance {model.family.covariance!r}. "
+                'Use "full", "tied", "diag" or "spherical", or fit the model itself with a prior.'
+            )
         if model.prior is None:
             model = model.replace(prior=priors.Dirichlet(1 / model.n_components))
         self.model: Any = model

@@ -7,6 +7,7 @@ from jax.experimental import sparse as jax_sparse
 from scipy import signal, sparse, stats
 
 import emjax as em
+from emjax.core.runtime import device
 
 RNG = np.random.default_rng(0)
 MATRIX = RNG.random((24, 12)) * (RNG.random((24, 12)) < 0.4)
@@ -166,3 +167,18 @@ def test_bad_arguments_are_refused():
         em.Tomography(lambda image: image + 1, 12)
     with pytest.raises(ValueError, match="background"):
         em.Tomography(MATRIX, 12, background=-1)
+
+
+def test_a_gpu_projects_many_views_at_once_with_the_same_result(precision):
+    system = em.ParallelBeam([0.0, 20.0, 75.0])
+    image = jax.device_put(np.random.default_rng(0).random((5, 4)))
+
+    def forward_and_back():
+        sinogram, adjoint = jax.vjp(system, image)
+        return sinogram, *adjoint(sinogram)
+
+    expected = forward_and_back()
+    with device.assuming("gpu"):
+        found = forward_and_back()
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1000 * np.finfo(precision).eps)
