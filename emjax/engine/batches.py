@@ -25,6 +25,11 @@ def zeros(shapes: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), shapes)
 
 
+def zeros_like(batch: PyTree, count: int) -> PyTree:
+    """``count`` entries of zeros, each like an entry of a ``batch`` of arrays or shapes."""
+    return jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape[1:]), leaf.dtype), batch)
+
+
 def entry_shapes(tree: PyTree) -> PyTree:
     """The shapes of one entry."""
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), tree)
@@ -40,7 +45,8 @@ def to_host(tree: PyTree) -> PyTree:
 
 def gather(tree: PyTree, index: Any) -> PyTree:
     """The entries ``index``."""
-    return jax.tree.map(lambda leaf: leaf[index], tree)
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [leaf[index] for leaf in leaves])
 
 
 def scatter(tree: PyTree, index: np.ndarray, values: PyTree) -> None:

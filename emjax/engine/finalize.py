@@ -9,6 +9,7 @@ import numpy as np
 from emjax.core import numerics, parameters
 from emjax.core.errors import FitError, Flaw, fatal, warn
 from emjax.core.model import parameter_shapes
+from emjax.core.numerics.chunks import vmap_restarts
 from emjax.core.numerics.shapes import shapes_of
 from emjax.core.problem import Problem
 from emjax.core.result import Restarts, Result
@@ -60,7 +61,7 @@ def assess(problem: Problem, runs: Run, *, reorder: bool) -> Assessment:
             n_observations=problem.n_observations(),
         )
 
-    return jax.vmap(one)(runs)
+    return vmap_restarts(one)(runs)
 
 
 def causes(problem: Problem) -> tuple[Flaw, ...]:

@@ -117,6 +117,7 @@ def fit(
             stop=stop,
             default_restarts=search.default_restarts(placement.problem),
         )
+        options = placement.pad(options)
         executor, state = placement.executor(options), new_state(options)
         saver = None
         if checkpoint is not None:

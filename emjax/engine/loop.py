@@ -8,6 +8,7 @@ from jax import lax
 
 from emjax.core import numerics
 from emjax.core.method import Method, Report
+from emjax.core.numerics.chunks import vmap_restarts
 from emjax.core.problem import Problem
 from emjax.core.status import Status
 from emjax.core.types import Array, Key, Params, PyTree, Scalar
@@ -85,12 +86,12 @@ def advance(
 
     def iterate(carry: tuple[Array, Run, Array]) -> tuple[Array, Run, Array]:
         count, runs, history = carry
-        runs = jax.vmap(lambda run: step(problem, method, rule, run))(runs)
+        runs = vmap_restarts(lambda run: step(problem, method, rule, run))(runs)
         history = history.at[jnp.arange(len(history)), runs.n_iter % span].set(runs.objective)
         return count + 1, runs, history
 
     history = jnp.zeros((len(runs.status), span), runs.objective.dtype)
-    runs = jax.vmap(lambda run: initialise(problem, method, key, run))(runs)
+    runs = vmap_restarts(lambda run: initialise(problem, method, key, run))(runs)
     return lax.while_loop(unfinished, iterate, (jnp.int32(0), runs, history))[1:]
 
 
@@ -98,7 +99,7 @@ def run_to_end(
     problem: Problem, method: Method, rule: Rule, key: Key, starts: Params, *, span: int
 ) -> tuple[Run, Array]:
     """`advance` from a batch of ``starts`` until every restart has ended."""
-    runs = jax.vmap(lambda start: new_run(problem, method, rule, key, start))(starts)
+    runs = vmap_restarts(lambda start: new_run(problem, method, rule, key, start))(starts)
     runs = runs._replace(number=jnp.arange(len(runs.number), dtype=jnp.int32))
     return advance(problem, method, rule, key, runs, jnp.int32(2**31 - 1), span=span)
 
@@ -106,7 +107,7 @@ def run_to_end(
 @jax.jit
 def log_likelihoods(problem: Problem, params: Params) -> Array:
     """The log-likelihood at each of a batch of parameters, for a method that reports none."""
-    return jax.vmap(lambda one: problem.e_step(one)[1])(params)
+    return vmap_restarts(lambda one: problem.e_step(one)[1])(params)
 
 
 def initialise(problem: Problem, method: Method, key: Key, run: Run) -> Run:

@@ -6,21 +6,25 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from emjax.core.method import Method
 from emjax.core.model import parameter_shapes
 from emjax.core.numerics.shapes import shapes_of
+from emjax.core.problem import Problem
 from emjax.core.result import Result
 from emjax.core.runtime.compilation import Effort, Program, program
 from emjax.core.status import Status
-from emjax.core.types import Params, PyTree
+from emjax.core.types import Key, Params, PyTree
 from emjax.engine import batches, loop, memory, threads
 from emjax.engine.executors.local import MOST_STEPS, Executor
 from emjax.engine.finalize import Assessment, assemble, assess
-from emjax.engine.loop import RUNNING
+from emjax.engine.loop import RUNNING, Run
 from emjax.engine.options import Options
 from emjax.engine.starts import draw
 from emjax.engine.state import RestartState, Steps
+from emjax.engine.stopping import Rule
 
 #: How often a restart may be started anew.
 MOST_RESEEDS = 2
@@ -35,8 +39,8 @@ _FEW_SLOTS = 4
 # Slots in a block on the stable path: few restarts need it, and it gains nothing from batching.
 _STABLE_SLOTS = 2
 
-#: A function that finds a program, and the arguments for that program.
-Call = tuple[Callable[..., Program], tuple[PyTree, ...]]
+#: Gives the arguments of a program for a group, from the restart in each of its slots.
+Arguments = Callable[[np.ndarray], tuple[PyTree, ...]]
 #: The restarts and the number of slots of each block of a round.
 Plan = list[tuple[np.ndarray, int]]
 
@@ -47,18 +51,23 @@ class StoppedError(Exception):
 
 def new_state(options: Options) -> RestartState:
     """Restarts that wait for their starts, or a ``ValueError`` if memory cannot hold them."""
-    problem = options.problem
-    shapes = parameter_shapes(problem.model, problem.data)
-    memory.check_fits(4 * batches.size_of(shapes))
-    like = shapes_of(loop.new_run, problem, options.method, options.rule, options.key, shapes)
+    like = shapes_of(_new_run, options.problem, options.method, options.rule, options.key)
     if any(jax.dtypes.issubdtype(a.dtype, jax.dtypes.prng_key) for a in jax.tree.leaves(like)):
         raise TypeError(
             f"The state of {type(options.method).__name__} holds a random key. Store "
             "jax.random.key_data(key) instead, and restore it with jax.random.wrap_key_data."
         )
+    memory.check_fits(4 * batches.size_of(like.params))
     history_bytes = 16 * min(options.max_iter, MOST_STEPS)
     memory.check_restarts(options.restarts, 2 * batches.size_of(like) + history_bytes)
     return RestartState(like, options.restarts)
+
+
+def _new_run(problem: Problem, method: Method, rule: Rule, key: Key) -> Run:
+    """A restart with parameters of the right shapes."""
+    shapes = parameter_shapes(problem.model, problem.data)
+    params = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return loop.new_run(problem, method, rule, key, params)
 
 
 class Scheduler:
@@ -93,7 +102,6 @@ class Scheduler:
         self._on_iteration, self._few_slots = on_iteration, _FEW_SLOTS if few_run else None
         # Starts and assessments are computed once a restart, so their speed matters less.
         self._effort = Effort.LEAST if executor.small else Effort.SOME
-        self._draws_starts = bool(options.problem.fixed) or not options.starts.complete
         self._compile(executor.preferred_slots())
 
     def finish(self) -> None:
@@ -128,12 +136,13 @@ class Scheduler:
         """Give new starts to the restarts ``index``, for which ``init`` is only a guide."""
         self._state.reseed(index)
         guided = bool(self.options.starts.common or self.options.starts.separate)
-        self._state.start(index, self._map(functools.partial(self._draw, guided=guided), index))
+        compiled = self._program(draw, self._to_draw, self._effort, guided=guided)
+        self._state.start(index, self._map(compiled, self._to_draw, index))
 
     def assess(self, index: np.ndarray) -> Assessment:
         """How the restarts ``index``, of which there is at least one, would be reported now."""
         if len(changed := self._state.unassessed(index)):
-            self._state.keep_assessments(changed, self._map(self._assess, changed))
+            self._state.keep_assessments(changed, self._map(self._assess, self._to_assess, changed))
         return self._state.assessments(index)
 
     def in_groups(self, index: np.ndarray) -> list[np.ndarray]:
@@ -148,11 +157,11 @@ class Scheduler:
         The function takes and returns arrays with a leading axis of restarts.
         """
 
-        def call(slots: np.ndarray) -> Call:
-            arguments = self.options.problem, self.options.key, self._state.runs(slots).params
-            return functools.partial(program, function, effort=Effort.FULL, **static), arguments
+        def arguments(slots: np.ndarray) -> tuple[PyTree, ...]:
+            return self.options.problem, self.options.key, self._state.runs(slots).params
 
-        return self._map(call, index)
+        compiled = self._program(function, arguments, Effort.FULL, **static)
+        return self._map(compiled, arguments, index)
 
     def result(self, without_trials: np.ndarray | None = None) -> Result:
         """The result if the fit ended now, with its arrays still on the host.
@@ -257,34 +266,37 @@ class Scheduler:
         return index[self.assess(index).status == Status.DEGENERATE]
 
     def _starts(self, index: np.ndarray) -> Params:
-        if self._draws_starts:
-            return self._map(self._draw, index)
+        if self._draw is not None:
+            return self._map(self._draw, self._to_draw, index)
         return self.options.starts.as_given(index, self._state.runs(index).params)
 
-    def _draw(self, slots: np.ndarray, guided: bool = False) -> Call:
+    def _to_draw(self, slots: np.ndarray) -> tuple[PyTree, ...]:
         options, attempts = self.options, self._state.n_reseeds[slots]
-        arguments = options.problem, options.starts.at(slots), options.key, slots, attempts
-        return functools.partial(program, draw, effort=self._effort, guided=guided), arguments
+        return options.problem, options.starts.at(slots), options.key, slots, attempts
 
-    def _assess(self, slots: np.ndarray) -> Call:
-        arguments, reorder = (self.options.problem, self._state.runs(slots)), self.options.reorder
-        return functools.partial(program, assess, effort=self._effort, reorder=reorder), arguments
+    def _to_assess(self, slots: np.ndarray) -> tuple[PyTree, ...]:
+        return self.options.problem, self._state.runs(slots)
 
-    def _map(self, call: Callable[[np.ndarray], Call], index: np.ndarray) -> PyTree:
-        """Run a program over the restarts ``index``, a group at a time, on the default device.
+    def _program(
+        self,
+        function: Callable[..., PyTree],
+        arguments: Arguments,
+        effort: Effort,
+        **static: Hashable,
+    ) -> Program:
+        """The program of ``function`` for a group. It compiles while this thread goes on."""
+        group = np.zeros(self._group_size, np.int32)
+        return _start_compiling(program(function, *arguments(group), effort=effort, **static))
 
-        ``call`` takes the restart in each slot of a group, and gives its `Call`.
-        """
-        places = self.in_groups(np.arange(len(index)))
-
-        def prepare(place: np.ndarray) -> Call:
-            return call(batches.repeated(index[place], self._group_size).astype(np.int32))
+    def _map(self, compiled: Program, arguments: Arguments, index: np.ndarray) -> PyTree:
+        """Run a program over the restarts ``index``, a group at a time, on the default device."""
+        outputs = batches.zeros_like(compiled.outputs, len(index))
 
         def run(place: np.ndarray) -> None:
-            batches.scatter(outputs, place, compiled(*prepare(place)[1]))
+            slots = batches.repeated(index[place], self._group_size).astype(np.int32)
+            batches.scatter(outputs, place, batches.to_host(compiled(*arguments(slots))))
 
-        compiled = _program_of(prepare(places[0]))
-        outputs = batches.zeros(batches.entry_shapes(compiled.outputs), len(index))
+        places = self.in_groups(np.arange(len(index)))
         threads.perform([functools.partial(run, p) for p in places], compiled.self_contained)
         return outputs
 
@@ -293,18 +305,18 @@ class Scheduler:
 
         Starts are drawn and restarts assessed in groups. Steps are taken in blocks.
         """
-        executor, group = self._executor, np.zeros(size, np.int32)
+        options, executor = self.options, self._executor
         self._group_size = size
         self._ladder = executor.ladder(size, self._few_slots)
         self._stable_ladder = executor.ladder(size, _STABLE_SLOTS)
         slots = self._ladder.sizes[-1]
-        block = self._state.block(group[:1], slots)._replace(stable=False)
-        programs = [executor.loop_program(block)]
-        threads.start(programs[0].compile)  # Each program compiles while the next is traced.
-        for call in [self._draw, self._assess] if self._draws_starts else [self._assess]:
-            programs.append(_program_of(call(group)))
-            threads.start(programs[-1].compile)
-        needed = max(max(compiled.working_memory for compiled in programs), 1)
+        block = self._state.block(np.arange(1), slots)._replace(stable=False)
+        steps = _start_compiling(executor.loop_program(block))
+        self._draw: Program | None = None
+        if options.problem.fixed or not options.starts.complete:
+            self._draw = self._program(draw, self._to_draw, self._effort, guided=False)
+        self._assess = self._program(assess, self._to_assess, self._effort, reorder=options.reorder)
+        needed = max(1, *(p.working_memory for p in (steps, self._draw, self._assess) if p))
         budget = executor.agree(memory.block_budget)
         # Blocks that wait on the device for their next step may take half as much again.
         self._most_slots_on_device = max(slots, slots * budget // (2 * batches.size_of(block.runs)))
@@ -314,7 +326,8 @@ class Scheduler:
             memory.check_fits(needed)
 
 
-def _program_of(call: Call) -> Program:
-    """Look a program up. This belongs in the caller's thread, whose JAX settings it depends on."""
-    find, arguments = call
-    return find(*arguments)
+def _start_compiling(found: Program) -> Program:
+    """Compile on another thread, so that the next program can be traced meanwhile."""
+    if not found.is_compiled:
+        threads.start(found.compile)
+    return found

@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax.constraints import Simplex
-from emjax.core import numerics, parameters
+from emjax.core import numerics, parameters, projection
 from emjax.core.model import as_floats, parameter_shapes
 from emjax.core.module import Module
+from emjax.core.numerics.chunks import vmap_restarts
 from emjax.core.parameters import Constraints
 from emjax.core.problem import Problem
 from emjax.core.protocols import supported
 from emjax.core.types import Array, Fixed, Key, Params
+from emjax.engine import batches
 
 # Restart i draws its attempt a from the key folded with i + a × this, which exceeds any i.
 _STRIDE = 2**24
@@ -51,6 +53,11 @@ class Starts(Module):
         like = parameters.named(shapes := parameter_shapes(model, problem.data))
         given = parameters.read_values("init", init, shapes, model.constraints, restart_axis=True)
         model.check_values("init", given)
+        # A start that misses an equality constraint by rounding could score higher than the
+        # optimum, so that EM would seem to fall.
+        given = projection.project(given, model.constraints)
+        if not numerics.is_traced(given):
+            given = batches.to_host(given)
         separate = {name: v for name, v in given.items() if v.ndim > like[name].ndim}
         if len(counts := {len(v) for v in separate.values()}) > 1:
             raise ValueError(f"init has restart axes of different lengths: {sorted(counts)}.")
@@ -108,7 +115,7 @@ def draw(
         params = parameters.impose(params, given, model.constraints)
         return parameters.impose(params, problem.fixed, model.constraints)
 
-    return jax.vmap(one)(starts.separate, index, attempt)
+    return vmap_restarts(one)(starts.separate, index, attempt)
 
 
 def derive_key(key: Key, number: Array) -> Key:

@@ -146,7 +146,7 @@ class RestartState:
         added = np.arange(len(self), count)
         runs = batches.join([self._runs.read(self.numbers), self._unstarted(added)])
         others = self._history, self._n_reseeds, self._drawn, self._stable
-        others = batches.join([others, batches.zeros(batches.entry_shapes(others), len(added))])
+        others = batches.join([others, batches.zeros_like(others, len(added))])
         self._runs = RunStore(runs)
         self._history, self._n_reseeds, self._drawn, self._stable = others
         self._marked = self._assessments = None
@@ -241,7 +241,7 @@ class RestartState:
     def keep_assessments(self, index: np.ndarray, assessments: Assessment) -> None:
         """Store the ``assessments`` of the restarts ``index`` as they are now."""
         if self._assessments is None:
-            self._assessments = batches.zeros(batches.entry_shapes(assessments), len(self))
+            self._assessments = batches.zeros_like(assessments, len(self))
         batches.scatter(self._assessments, index, assessments)
         self._assessed[index] = True
 

@@ -65,7 +65,7 @@ def test_only_a_summary_leaves_the_device_between_rounds(calls, monkeypatch):
     fetched, to_host = [], batches.to_host
 
     def spy(tree):
-        if hasattr(tree, "params") and isinstance(tree.status, jax.Array):
+        if hasattr(tree, "latest") and isinstance(tree.status, jax.Array):
             fetched.append(tree)
         return to_host(tree)
 

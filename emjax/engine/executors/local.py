@@ -9,8 +9,10 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from emjax.core.data.padding import pad
 from emjax.core.io.codec import hash_arrays
 from emjax.core.model import Model, parameter_shapes
+from emjax.core.module import is_built_in
 from emjax.core.problem import Problem
 from emjax.core.runtime import device
 from emjax.core.runtime.compilation import Effort, Program, program
@@ -29,8 +31,8 @@ MOST_STEPS = 256
 _CALL_SECONDS = 0.25
 # With less data than this, the overhead of an operation outweighs its arithmetic.
 _SMALL_BYTES = 2**14
-# With less data than this over all restarts, a fit takes a hundredth of the time of compiling it.
-_TINY_BYTES = 2**19
+# With less data than this over a block's slots, a fit takes a hundredth of the time to compile it.
+_TINY_BYTES = 2**18
 # Up to this many slots, a block has just the size that its restarts need.
 _EXACT_SLOTS = 4
 # The most slots of a block on an accelerator.
@@ -57,6 +59,22 @@ class Placement:
     def __init__(self, model: Model, problem: Problem) -> None:
         self.model, self.problem = model, problem
         self.data_bytes = size_of(problem.data)
+        self._unpadded = problem.data
+
+    def pad(self, options: Options) -> Options:
+        """Pad the data to a common size if only built-in code will read it, to share programs.
+
+        Changes `problem`, and returns ``options`` with the new one.
+        """
+        problem, method = self.problem, options.method
+        is_sample = type(problem) is not Problem  # It stands in for a stream or for shards.
+        # A method that cuts the rows into subsets would give some of them only padding.
+        if is_sample or method.needs_rows or method.by_batches or not is_built_in(method):
+            return options
+        if (padded := pad(problem.model, problem.data)) is problem.data:
+            return options
+        self.problem, self.data_bytes = problem.replace(data=padded), size_of(padded)
+        return options.replace(problem=self.problem)
 
     def executor(self, options: Options) -> "Executor":
         """What takes the steps of a fit with these options, or a ``ValueError`` if nothing can."""
@@ -64,7 +82,7 @@ class Placement:
 
     def fingerprint(self) -> str:
         """A digest of all the data."""
-        return digest(self.problem.data)
+        return digest(self._unpadded)
 
     def agree(self, compute: Callable[[], T]) -> T:
         """What ``compute`` gives in the first process."""
@@ -131,7 +149,7 @@ class Executor:
     def step_program(self, block: Block) -> Program:
         """The program that takes most of the time and memory of stepping ``block``."""
         effort = Effort.SOME if self.small else Effort.FULL
-        if self.small and self.data_bytes * self.options.restarts < _TINY_BYTES:
+        if self.small and self.data_bytes * len(block.runs.status) < _TINY_BYTES:
             effort = Effort.LITTLE
         return program(loop.advance, *self._arguments(block, 1), effort=effort, span=MOST_STEPS)
 

@@ -8,6 +8,7 @@ import numpy as np
 from emjax.core import parameters
 from emjax.core.errors import whole_number
 from emjax.core.model import Model
+from emjax.core.numerics.chunks import vmap_restarts
 from emjax.core.problem import Problem
 from emjax.core.protocols import Splittable
 from emjax.core.types import Key, Params
@@ -118,7 +119,7 @@ class _Moves:
         if len(unranked := trying[~self._is_ranked[trying]]):
             moves = self.scheduler.apply(_best_moves, unranked, count=self.candidates)
             if self._ranked_moves is None:
-                self._ranked_moves = batches.zeros(batches.entry_shapes(moves), len(state))
+                self._ranked_moves = batches.zeros_like(moves, len(state))
             batches.scatter(self._ranked_moves, unranked, moves)
             self._is_ranked[unranked] = True
         note["deadline"][trying] = state.n_evaluations[trying] + _SHORT_TRIAL
@@ -165,4 +166,4 @@ def _best_moves(problem: Problem, key: Key, params: Params, *, count: int) -> Pa
         moves = cast(Splittable, problem.model).split_merge(params, problem.data, key, count)
         return jax.vmap(with_fixed)(moves)
 
-    return jax.vmap(of_restart)(params)
+    return vmap_restarts(of_restart)(params)
