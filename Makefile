@@ -3,9 +3,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 BENCH := .venv-bench
+# The extra that `gpu-check` installs: cuda, or cuda12 for an older driver.
+CUDA ?= cuda
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
 
-.PHONY: demo test test-slow test-jax test-oldest stress lint docs notebooks bench clean
+.PHONY: demo test test-slow test-jax test-oldest stress lint docs notebooks bench gpu-budgets \
+	gpu-check clean
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
@@ -18,6 +21,7 @@ test-slow: $(VENV)/.dev
 
 # The tests that rest on the parts of JAX that change between releases, for a second environment.
 JAX_TESTS := tests/core/numerics tests/core/optimize tests/core/test_module.py \
+	tests/core/test_settings.py \
 	tests/engine/test_fit.py tests/engine/test_implicit.py tests/engine/test_meshes.py \
 	tests/engine/test_streams.py tests/engine/test_caches.py tests/contract/test_lowering.py
 
@@ -50,6 +54,12 @@ notebooks: $(VENV)/.notebooks
 bench: $(BENCH)/.ready
 	$(BENCH)/bin/python -m bench $(ARGS)
 
+gpu-budgets: $(VENV)/.base
+	$(BIN)/python -m bench.gpu.budgets
+
+gpu-check: .venv-$(CUDA)/.ready
+	.venv-$(CUDA)/bin/python -m bench.gpu.check $(ARGS)
+
 clean:
 	rm -rf .venv .venv-* build dist site
 
@@ -68,4 +78,9 @@ $(VENV)/.dev $(VENV)/.docs $(VENV)/.notebooks: $(VENV)/.%: pyproject.toml | $(BI
 $(BENCH)/.ready: pyproject.toml
 	$(PYTHON) -m venv $(BENCH)
 	$(BENCH)/bin/pip install --quiet --editable ".[bench]"
+	touch $@
+
+.venv-$(CUDA)/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --editable ".[$(CUDA)]"
 	touch $@

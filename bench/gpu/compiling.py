@@ -49,11 +49,7 @@ gpu_device_info {{
 }}
 """
 # The counts are settled before machine code is made, so no time is spent on optimising that.
-_QUICK = {
-    "xla_gpu_disable_gpuasm_optimizations": True,
-    "xla_backend_optimization_level": 0,
-    "xla_gpu_force_compilation_parallelism": 1,
-}
+_QUICK = {"xla_gpu_disable_gpuasm_optimizations": True, "xla_backend_optimization_level": 0}
 #: The programs of a fit, by the function that each compiles.
 STAGES = {starts.draw: "starts", loop.advance: "loop", finalize.assess: "assessment"}
 
@@ -87,7 +83,7 @@ def cost_of_fit(
     """The ``stages`` of ``em.fit(model, data, **options)``. The loop counts as one step.
 
     The real `fit` is called, and stopped when it first tries to run one of its programs. Until then
-    it sees the H100's memory and what each program needs, so it sizes its blocks as it would there.
+    it sees the H100's memory and what each program needs, and sizes its blocks accordingly.
     """
     costs = {}
 

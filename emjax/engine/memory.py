@@ -1,7 +1,7 @@
 """How much memory there is, and quick refusals of what cannot fit in it."""
 
-from emjax.core.data.columns import host_memory
 from emjax.core.runtime import device
+from emjax.core.runtime.host import host_memory
 
 _MOST_RESTARTS = 10**7
 # Blocks on a CPU share their memory with the user's other work, and gain nothing from more.

@@ -173,13 +173,6 @@ def conform(model: Model, piece: PyTree, like: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf, row: leaf.astype(row.dtype, copy=False), piece, rows)
 
 
-def fill(piece: PyTree, size: int) -> tuple[PyTree, np.ndarray]:
-    """A host ``piece`` with rows repeated up to ``size``, and which rows count."""
-    n = batches.length(piece)
-    counted = (np.arange(size) < n).astype(numerics.float_dtype())
-    return piece if n == size else batches.gather(piece, np.arange(size) % n), counted
-
-
 def _wide_enough(a: PyTree, b: PyTree) -> PyTree:
     """Shapes that hold the rows of both pieces, and allow missing cells if either does."""
 

@@ -11,7 +11,6 @@ import pickle
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from types import FrameType
 from typing import TypeVar
 
 import jax
@@ -114,21 +113,13 @@ def _portable(error: BaseException | None) -> BaseException | None:
 def _deferring_interrupts() -> Iterator[None]:
     """Hold Ctrl-C back until the next exchange, since it could otherwise cut one in half.
 
-    A second Ctrl-C before then is raised at once. A handler of the user's own is left in place.
+    A handler of the user's own is left in place.
     """
     is_main = threading.current_thread() is threading.main_thread()
     if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
-
-    def defer(number: int, frame: FrameType | None) -> None:
-        if _interrupted.is_set():
-            interrupt = KeyboardInterrupt()
-            setattr(interrupt, _NOT_TO_SEND, True)
-            raise interrupt
-        _interrupted.set()
-
-    signal.signal(signal.SIGINT, defer)
+    signal.signal(signal.SIGINT, lambda *_: _interrupted.set())
     try:
         yield
     finally:

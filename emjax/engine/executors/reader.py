@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from emjax.core.data.containers import AlignedBatches, Data, as_data, to_device
+from emjax.core.data.padding import fill
 from emjax.core.data.stream import Stream
 from emjax.core.errors import DataError, one_data_warning
 from emjax.core.model import Model
@@ -55,7 +56,7 @@ class Reader:
 
     def device_batches(self) -> Iterator[tuple[PyTree, Array]]:
         """One pass: prepared data of ``size`` rows on the device, with which of them count."""
-        source = (to_device(pieces.fill(piece, self.size)) for piece in self._pieces())
+        source = (to_device(fill(piece, self.size)) for piece in self._pieces())
         ahead = threads.start(lambda: next(source, None), role="read")
         try:
             while (device_batch := ahead.result()) is not None:

@@ -5,12 +5,15 @@ The loop is the same as on one device. Its arguments are sharded, and XLA adds t
 
 import functools
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from emjax.core.data.padding import fill
 from emjax.core.errors import DataError
 from emjax.core.method import Method
 from emjax.core.model import Model
@@ -60,8 +63,8 @@ class MeshPlacement(Placement):
         # The places on the data axis of each process; those with the same hold the same rows.
         owners = np.vectorize(lambda device: device.process_index)(mesh.devices)
         self._places = [tuple(np.flatnonzero((owners == p).any(axis=0))) for p in np.unique(owners)]
-        self._several = len(self._places) > 1
-        self._own = self._places[jax.process_index() if self._several else 0]
+        self.several_processes = len(self._places) > 1
+        self._own = self._places[jax.process_index() if self.several_processes else 0]
         if sum(map(len, set(self._places))) != self._shards:
             raise ValueError("In mesh, two processes must share all their data shards or none.")
         if self._shards > 1 and not (model.additive or model.independent_rows):
@@ -80,8 +83,8 @@ class MeshPlacement(Placement):
             self._piece = self._each(lambda: bound.prepare(data), keep=True)[0]
             super().__init__(bound, self._summarise(bound).subsample(bound, fixed))
             self.data_bytes = self._shards * self._rows * batches.size_of(self._like)
-        self.writes_files = not self._several or jax.process_index() == 0
-        if self._several:
+        self.writes_files = not self.several_processes or jax.process_index() == 0
+        if self.several_processes:
             self.fingerprint()  # Refuses processes that should hold the same rows, and do not.
 
     def executor(self, options: Options) -> Executor:
@@ -89,7 +92,7 @@ class MeshPlacement(Placement):
 
     def fingerprint(self) -> str:
         own = digest(self._piece)
-        digests = processes.from_each(lambda: own) if self._several else [own]
+        digests = processes.from_each(lambda: own) if self.several_processes else [own]
         if len(set(zip(self._places, digests, strict=True))) > len(set(self._places)):
             raise DataError(
                 'Processes at the same place on the axis "data" of mesh passed different rows. '
@@ -98,7 +101,7 @@ class MeshPlacement(Placement):
         return "".join(digests)
 
     def agree(self, compute: Callable[[], T]) -> T:
-        if not self._several:
+        if not self.several_processes:
             return compute()
         first: Any = processes.from_each(lambda: compute() if self.writes_files else None)[0]
         return first
@@ -109,7 +112,7 @@ class MeshPlacement(Placement):
         Returns its value for each distinct set of rows. With ``keep``, no value is sent, and the
         list holds only this process's own.
         """
-        if not self._several:
+        if not self.several_processes:
             return [compute()]
         if keep:
             kept: list[T] = []
@@ -135,7 +138,7 @@ class MeshPlacement(Placement):
             return self.replicate(problem)
         subsample = self._summarise(model).subsample(model, problem.fixed)
         piece = pieces.conform(model, to_host(self._piece), self._like)
-        filled, counted = pieces.fill(piece, len(self._own) * self._rows)
+        filled, counted = fill(piece, len(self._own) * self._rows)
         if model.additive and not (method.needs_rows or method.by_batches or model.sampled):
             shards = jax.tree.map(
                 lambda a: a.reshape(-1, self._rows, *a.shape[1:]), (filled, counted)
@@ -185,6 +188,7 @@ class MeshExecutor(Executor):
     def __init__(self, placement: MeshPlacement, options: Options, problem: Problem) -> None:
         super().__init__(placement, options, problem)
         self._placement = placement
+        self._known_to_fit: set[Program] = set()
         key = jax.random.key_data(options.key)
         self._constants = placement.replicate((options.method, options.rule, key))
 
@@ -193,14 +197,29 @@ class MeshExecutor(Executor):
         return program(_advance, *self._arguments(block, 1), mesh=mesh, generator=generator)
 
     def advance(self, blocks: list[Block], n_steps: int, report: Callable[[Steps], None]) -> None:
-        for block in blocks:  # Devices must communicate in one order, so blocks take turns.
-            super().advance([block], n_steps, report)
+        # The scheduler retries with smaller blocks if memory runs out. All processes must do so.
+        with processes.together() if self._placement.several_processes else nullcontext():
+            for block in blocks:  # Devices must communicate in one order, so blocks take turns.
+                super().advance([block], n_steps, report)
 
     def log_likelihoods(self, params: list[Params]) -> list[np.ndarray]:
-        everywhere = NamedSharding(self._placement.mesh, PartitionSpec())
-        compute = jax.jit(loop.log_likelihoods, out_shardings=everywhere)
-        blocks = map(self._placement.replicate, params)
-        return [np.asarray(compute(self.stable_problem, block)) for block in blocks]
+        found = []
+        for block in params:
+            arguments = self.stable_problem, self._placement.replicate(block)
+            compiled = program(_log_likelihoods, *arguments, mesh=self._placement.mesh)
+            found.append(np.asarray(self._call(compiled, arguments)))
+        return found
+
+    def _call(self, compiled: Program, arguments: tuple[PyTree, ...]) -> PyTree:
+        if not self._placement.several_processes:
+            return compiled(*arguments)
+        # Once a program has begun, the other processes cannot be told of a failure. So compile it
+        # and try out its memory first.
+        if compiled not in self._known_to_fit:
+            for device in self._placement.mesh.local_devices:
+                _try_to_allocate(compiled.working_memory, device)
+            self._known_to_fit.add(compiled)
+        return processes.run_collectively(lambda: compiled(*arguments))
 
     def _arguments(self, block: Block, n_steps: int) -> tuple[PyTree, ...]:
         on_mesh = isinstance(block.runs.status, jax.Array)
@@ -242,3 +261,15 @@ def _advance(
     result = loop.advance(problem, method, rule, key, runs, n_steps, span=MOST_STEPS)
     spread = jax.lax.with_sharding_constraint(result, by_restart)
     return jax.lax.with_sharding_constraint(spread, NamedSharding(mesh, PartitionSpec()))
+
+
+def _log_likelihoods(problem: Problem, params: Params, *, mesh: Mesh) -> Array:
+    """`loop.log_likelihoods`, with a result that every process can read."""
+    found = loop.log_likelihoods(problem, params)
+    return jax.lax.with_sharding_constraint(found, NamedSharding(mesh, PartitionSpec()))
+
+
+def _try_to_allocate(size: int, device: jax.Device) -> None:
+    """Raise XLA's error if ``device`` lacks ``size`` bytes. They are freed again at once."""
+    with jax.default_device(device):
+        jnp.zeros((-(-size // 2**20), 2**20), np.uint8).block_until_ready()
