@@ -130,7 +130,7 @@ def failures_in_one_process(rank):
         """Pickle cannot find this class."""
 
     expected = fit().restarts.history
-    with pytest.raises(TypeError, match="must be an em.Model"):
+    with pytest.raises(TypeError, match="model must be"):
         fit(model="no model" if rank else None)
     with pytest.raises(MemoryError):
         fit(mock.Mock(side_effect=MemoryError))
