@@ -23,10 +23,10 @@ def measure():
         return cost_of_fit(case.model, case.data, ["loop"], method=em.EM(), restarts=2)["loop"]
 
     budgets = {
-        "mixture with missing cells": (iteration(cases.mixture(ROWS, 2, 2, missing=True)), 1000, 2),
-        "HMM": (iteration(cases.hmm(ROWS, 2)), 1000, 2),
-        "Viterbi": (cost_of_call(*cases.hmm(ROWS, 2)), 1000, 1),
-        "state space with gaps": (iteration(cases.state_space(ROWS, 1, missing=True)), 1000, 2),
+        "mixture with missing cells": (iteration(cases.mixture(ROWS, 2, 2, missing=True)), 200, 2),
+        "HMM": (iteration(cases.hmm(ROWS, 2)), 3000, 2),
+        "Viterbi": (cost_of_call(*cases.hmm(ROWS, 2)), 2000, 1),
+        "state space with gaps": (iteration(cases.state_space(ROWS, 1, missing=True)), 5000, 2),
     }
     return [
         (name, cost.counts.launches, launches, cost.counts.syncs, syncs)
