@@ -368,6 +368,10 @@ class Model(Module):
             return None
         return data.replace(weights=data.weights * factors)
 
+    def _example_params(self, data: Prepared) -> Params:
+        """Make parameters of the shapes that `init` gives. This is only traced, and never run."""
+        return self.init(jax.random.key(0), data)
+
     def _padded_shapes(self, data: Prepared) -> Prepared:
         """Return the shapes to which a built-in model's data is padded, or ``data`` for none."""
         return padded_row_shapes(data) if isinstance(data, Rows) else data
@@ -543,7 +547,7 @@ def read_key(key: Any) -> Key:
 
 
 def _draw(model: Model, data: Prepared) -> Params:
-    return as_floats(model.init(jax.random.key(0), data))
+    return as_floats(model._example_params(data))
 
 
 @jit
