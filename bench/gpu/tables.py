@@ -12,11 +12,6 @@ ROWS, RESTARTS, MOST_SYNCS = 100_000, 32, 16
 _COLUMNS = ["restarts", "launches", "syncs", "longest loop", "moved, GB", "memory, GB"]
 
 
-def every_table() -> list[Table]:
-    """All that the suite reports. The manual has no place for the tables that hold bars."""
-    return [models(), against_peers(), launch_bars(), traffic_bars()]
-
-
 def models(names=tuple(cases.CASES)) -> Table:
     """The programs of each model's default fit, and its prediction."""
     rows = []
