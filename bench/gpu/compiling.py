@@ -5,7 +5,7 @@ The process needs the variables of `toolchain.environment`.
 
 import contextlib
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -15,12 +15,15 @@ from jax.experimental import topologies
 import emjax as em
 from bench.gpu.counting import Counts, count
 from emjax.core.model import parameter_shapes
+from emjax.core.numerics import chunks
 from emjax.core.problem import make_problem
 from emjax.core.runtime import device
 from emjax.engine import finalize, loop, memory, scheduler, starts
 from emjax.engine.executors import local
 
 MEMORY = 80 * 10**9
+# JAX takes three quarters of a GPU's memory.
+_USABLE = 3 * MEMORY // 4
 # An H100 SXM, in the text form of XLA's GpuTargetConfigProto.
 _H100 = f"""
 platform_name: "CUDA"
@@ -71,7 +74,7 @@ def cost_of(function: Callable[..., Any], *arguments: Any) -> Cost:
             type_.shape, type_.dtype, weak_type=type_.weak_type, sharding=_h100()
         )
 
-    with device.assuming("gpu"):
+    with _as_on_the_h100():
         compiled = jax.jit(function).lower(*jax.tree.map(on_gpu, arguments)).compile(_QUICK)
     sizes = compiled.memory_analysis()
     return Cost(count(compiled.as_text()), sizes.temp_size_in_bytes + sizes.output_size_in_bytes)
@@ -90,7 +93,7 @@ def cost_of_fit(
     class Uncompiled:
         """Stands in for a `Program`. The scheduler asks each for its memory before it runs any."""
 
-        outputs, self_contained = (), False
+        outputs, self_contained, is_compiled = (), False, True
 
         def __init__(self, function, *arguments, effort=None, **static):
             self._stage, self._arguments = STAGES[function], arguments
@@ -106,17 +109,13 @@ def cost_of_fit(
             costs[self._stage] = cost._replace(restarts=restarts)
             return cost.memory
 
-        def compile(self):
-            pass
-
         def __call__(self, *arguments):
             raise _AboutToRunError
 
     with (
-        device.assuming("gpu"),
+        _as_on_the_h100(),
         mock.patch.object(scheduler, "program", Uncompiled),
         mock.patch.object(local, "program", Uncompiled),
-        mock.patch.object(memory, "device_memory", return_value=MEMORY),
         contextlib.suppress(_AboutToRunError),
     ):
         em.fit(model, data, **options)
@@ -125,7 +124,7 @@ def cost_of_fit(
 
 def cost_of_call(model: em.Model, data: Any, call: Callable[[em.Model, Any, Any], Any]) -> Cost:
     """The cost of ``call(bound model, params, data)``, such as a prediction, as one program."""
-    with device.assuming("gpu"):
+    with _as_on_the_h100():
         bound, problem = make_problem(model, data)
         params = parameter_shapes(problem.model, problem.data)
         # The data is not traced, so that it is read as in an ordinary call, which knows whether
@@ -140,6 +139,17 @@ def cost_of_call(model: em.Model, data: Any, call: Callable[[em.Model, Any, Any]
 
 class _AboutToRunError(Exception):
     """Ends a fit that has made its programs."""
+
+
+@contextlib.contextmanager
+def _as_on_the_h100() -> Iterator[None]:
+    """Choose a GPU's algorithms, and size blocks and chunks for this one's memory."""
+    with (
+        device.assuming("gpu"),
+        mock.patch.object(memory, "device_memory", return_value=_USABLE),
+        mock.patch.object(chunks, "_ASSUMED_BYTES", _USABLE),
+    ):
+        yield
 
 
 @functools.cache

@@ -8,8 +8,14 @@ from bench.gpu.compiling import Cost, cost_of
 
 def _batched(function, params, data, restarts) -> Cost:
     """The cost of ``function(params, data)`` for so many copies of ``params``."""
-    copies = jax.tree.map(lambda leaf: np.stack([np.float32(leaf)] * restarts), params)
-    return cost_of(jax.vmap(function, (0, None)), copies, data)._replace(restarts=restarts)
+    # gmmx refuses a model with an axis of restarts, so only its arrays are batched.
+    leaves, structure = jax.tree.flatten(params)
+
+    def one(leaves, data):
+        return jax.tree.leaves(function(structure.unflatten(leaves), data))
+
+    copies = [jax.ShapeDtypeStruct((restarts, *np.shape(leaf)), np.float32) for leaf in leaves]
+    return cost_of(jax.vmap(one, (0, None)), copies, data)._replace(restarts=restarts)
 
 
 def gmmx_iteration(n, d, k, restarts):
