@@ -23,6 +23,18 @@ CASES = [
         slow=True,
     ),
     Case(
+        "common-orientation",
+        em.Mixture(em.Gaussian("EVE"), 2),
+        data=lambda: clusters(60, 3),
+        slow=True,
+    ),
+    Case(
+        "equal-shape-hmm",
+        em.HMM(em.Gaussian("VEV"), 2),
+        data=lambda: clusters(60, 2),
+        slow=True,
+    ),
+    Case(
         "variational",
         em.Variational(em.Mixture(em.Gaussian(), 2)),
         data=lambda: clusters(60, 2),
