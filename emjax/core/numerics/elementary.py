@@ -108,7 +108,11 @@ def softmax(
     peak = lax.stop_gradient(logits.max(axis=0))
     shift = jnp.maximum(peak, jnp.finfo(logits.dtype).min)
     if temperature is not None:
-        soft, log_total = softmax((logits - shift) / jnp.where(temperature > 0, temperature, 1))
+        # Keep -inf out of the division, whose derivative with respect to T would be NaN.
+        impossible = logits == -jnp.inf
+        offsets = jnp.where(impossible, 0, logits - shift)
+        ratios = offsets / jnp.where(temperature > 0, temperature, 1)
+        soft, log_total = softmax(jnp.where(impossible, -jnp.inf, ratios))
         hard = jax.nn.one_hot(logits.argmax(axis=0), len(logits), axis=0, dtype=logits.dtype)
         tempered = jnp.where(temperature > 0, shift + temperature * log_total, logits.max(axis=0))
         return factor * jnp.where(temperature > 0, soft, hard), tempered

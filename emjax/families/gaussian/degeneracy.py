@@ -5,8 +5,6 @@ data's overall variance can exclude them without also excluding tight, distant c
 component is tested on its own count and conditioning, and against the rounding of the data.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from emjax.core import numerics
@@ -14,6 +12,7 @@ from emjax.core.errors import USE_FLOAT64, Flaw, PrecisionLossWarning
 from emjax.core.types import Array
 from emjax.families.common.spurious import is_spurious
 from emjax.families.gaussian.covariance import Layout
+from emjax.families.gaussian.structures import Structure
 from emjax.families.gaussian.whitening import Whitening
 
 # The relative error that computing a variance leaves in it, in units of the machine epsilon.
@@ -53,7 +52,7 @@ def gaussian_flaws(
     cov: Array,
     counts: Array,
     can_collapse: Array,
-    rows_needed: Array | int,
+    structure: Structure | None,
 ) -> dict[Flaw, Array]:
     """Return, for each flaw, whether any component has it.
 
@@ -65,7 +64,7 @@ def gaussian_flaws(
         counts: ``(k,)``, how many rows each component holds.
         can_collapse: ``(k,)``, false where the covariance is fixed or regularised. Such a
             component is tested only for being singular.
-        rows_needed: the fewest rows that give a component a covariance that is not singular.
+        structure: what the covariances have in common, in one of mclust's models.
     """
     round_off = _VARIANCE_ERROR * numerics.epsilon() * layout.diagonal(cov) + _resolution(mean)
     # A covariance is below a floor in some direction if subtracting the floor leaves it without a
@@ -77,9 +76,10 @@ def gaussian_flaws(
 
     caused_by_ties = _singular_in_any_precision(layout, whitening, mean, cov, counts, round_off)
     singular_on_ties = can_collapse & singular & caused_by_ties
+    rows_needed = (structure or layout).rows_needed(mean.shape[1])
     # Counts are fractional. A component with no rows at all is for the model to report as empty.
     too_few_rows = (counts > 0) & (counts < rows_needed - 0.5)
-    spurious = _is_spurious(layout, mean, cov, whiteners[0], counts, rows_needed)
+    spurious = _is_spurious(layout, mean, cov, whiteners[0], counts, structure)
     singular_flaw = SINGULAR if numerics.float_dtype() == jnp.float64 else SINGULAR_IN_FLOAT32
     return {
         REDUNDANT_COLUMNS: (whitening.jitter != 0).any() & can_collapse.any(),
@@ -111,7 +111,12 @@ def _singular_in_any_precision(
 
 
 def _is_spurious(
-    layout: Layout, mean: Array, cov: Array, whitener: Array, counts: Array, rows_needed: Any
+    layout: Layout,
+    mean: Array,
+    cov: Array,
+    whitener: Array,
+    counts: Array,
+    structure: Structure | None,
 ) -> Array:
     """Apply the rule for spurious components, with a Gaussian's thinness and distance.
 
@@ -121,6 +126,11 @@ def _is_spurious(
     d = mean.shape[1]
     average_cov = numerics.einsum("k,k...->...", counts / counts.sum(), cov)
     thinness = layout.trace_of_product(layout.precision(whitener), average_cov)
+    if structure is not None:
+        # With equal volumes, a thin component is long too, and its density is no higher for it.
+        thinness = jnp.where(structure.sharing.volume > 0, 0, thinness)
     # Entry [j, i] is the distance of mean i under component j.
     distances = (layout.matmul(whitener, mean.T - mean[:, :, None]) ** 2).sum(axis=1)
-    return is_spurious(counts, thinness[:, None], distances.T, d, rows_needed)
+    return is_spurious(
+        counts, thinness[:, None], distances.T, d, (structure or layout).rows_needed(d)
+    )

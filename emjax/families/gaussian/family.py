@@ -284,8 +284,9 @@ class Gaussian(Family):
         mean, cov = self.unpack(params)
         is_fixed = self.layout.expand(parameters.is_fixed(fixed, "cov", params["cov"]), mean)
         can_collapse = ~is_fixed.reshape(len(mean), -1).any(axis=1) & self._unregularised
-        needed = (self.structure or self.layout).rows_needed(mean.shape[1])
-        return gaussian_flaws(self.layout, self.whitening, mean, cov, counts, can_collapse, needed)
+        return gaussian_flaws(
+            self.layout, self.whitening, mean, cov, counts, can_collapse, self.structure
+        )
 
     def shortcut(self) -> Self | None:
         if self.whitening is None or not e_step_fast.is_worthwhile(self.layout, self.whitening):

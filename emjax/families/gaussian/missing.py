@@ -28,6 +28,7 @@ from emjax.core import numerics
 from emjax.core.numerics import linalg
 from emjax.core.numerics.chunks import chunk_rows
 from emjax.core.runtime import device
+from emjax.core.runtime.settings import derivative_rule
 from emjax.core.types import Array
 
 # Enough rows to vectorise across, yet so few that they lack similar numbers of cells.
@@ -108,6 +109,7 @@ def condition_full(
 # On an accelerator.
 
 
+@jax.checkpoint  # A backward pass would otherwise store several matrices for every row.
 def _condition_by_row(
     mean: Array, precision: Array, values: Array, weights: Array | None
 ) -> Conditional:
@@ -167,8 +169,10 @@ def _condition_block(
     sizes = _matrix_sizes(values.shape[1])
     most_missing = missing.sum(axis=0).max()
     choice = sum(numerics.anywhere(most_missing > size).astype(int) for size in sizes[:-1])
-    solvers = [functools.partial(_solve, size, precision, missing, weights) for size in sizes]
-    shift, log_det, cov = lax.switch(choice, solvers, linalg.product(precision, offsets))
+    # A backward pass solves each block again. It would otherwise store matrices of every size.
+    solvers = [jax.checkpoint(functools.partial(_solve, size)) for size in sizes]
+    right = linalg.product(precision, offsets)
+    shift, log_det, cov = lax.switch(choice, solvers, precision, missing, weights, right)
     return Conditional(offsets - shift, log_det, cov)
 
 
@@ -220,6 +224,7 @@ def _solve(
 _Pivot = tuple[Array, Array, Array]
 
 
+@jax.custom_jvp
 def _sweep(matrices: Array, right: Array) -> tuple[Array, Array, Array]:
     """Return A⁻¹, A⁻¹ ``right (k, m, n)`` and log det A, for symmetric A ``(k, m, m, n)``.
 
@@ -247,3 +252,23 @@ def _sweep(matrices: Array, right: Array) -> tuple[Array, Array, Array]:
     start = bordered, pivot_on(bordered, 0), jnp.zeros_like(right[:, 0])
     swept, _, log_det = lax.fori_loop(0, m, step, start)
     return -swept[:, :m], swept[:, m], log_det
+
+
+@_sweep.defjvp
+@derivative_rule
+def _sweep_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    # Differentiating the loop itself would store every matrix once for each pivot.
+    inverse, solution, log_det = _sweep(*primals)
+    d_matrices, d_right = tangents
+
+    def times(a: Array, b: Array) -> Array:
+        return (a[:, :, :, None] * b[:, None]).sum(axis=2)
+
+    residual = d_right[:, :, None] - times(d_matrices, solution[:, :, None])
+    return (inverse, solution, log_det), (
+        -times(times(inverse, d_matrices), inverse),
+        times(inverse, residual)[:, :, 0],
+        (inverse * d_matrices).sum(axis=(1, 2)),
+    )

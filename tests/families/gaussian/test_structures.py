@@ -10,6 +10,7 @@ import pytest
 import emjax as em
 from emjax.core.module import for_device
 from emjax.core.problem import make_problem_at
+from emjax.families.gaussian.degeneracy import SPURIOUS
 from emjax.families.gaussian.structures import STRUCTURES
 from emjax.priors import NormalInverseWishart
 
@@ -62,6 +63,13 @@ def test_mclusts_fit_is_a_fixed_point_with_as_many_parameters(x64, code):
     for name in params:
         np.testing.assert_allclose(new[name], params[name], rtol=1e-3)
     assert problem.model.n_parameters(params) == FITS[code]["n_parameters"]
+
+
+def test_a_long_thin_component_of_equal_volume_is_not_spurious():
+    params, collapses = fitted("EVV"), jax.jit(em.Gaussian.collapses)
+    for code, is_spurious in {"EVV": False, "VVV": True}.items():
+        family = em.Mixture(em.Gaussian(code), 3).bind(DIABETES).family
+        assert collapses(family, params, 145 * params["weights"], {})[SPURIOUS] == is_spurious
 
 
 @pytest.mark.parametrize("code", STRUCTURES)
