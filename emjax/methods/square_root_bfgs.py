@@ -128,6 +128,7 @@ class SquareRootBFGS(Accelerator):
     """
 
     patience = 6
+    keeps_constraints = True
 
     def validate(self, problem: Problem) -> None:
         require_q(self, problem)

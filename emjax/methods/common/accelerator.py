@@ -91,9 +91,11 @@ class Accelerator(Method):
 
     Attributes:
         patience: how many rejections in a row lead to a restart from the safe iterate.
+        keeps_constraints: true if every extrapolated point is valid, and so needs no projection.
     """
 
     patience: ClassVar[int]
+    keeps_constraints: ClassVar[bool] = False
 
     def init_memory(self, problem: Problem, params: Params) -> PyTree:
         """Return the subclass's initial memory, for a run that starts at ``params``."""
@@ -153,9 +155,11 @@ class Accelerator(Method):
         fallback = jnp.where(restarts, safe_iterate, proposal.fallback)
         extrapolates = proposal.extrapolates & ~restarts
         fallback_params = unflatten(fallback, params)
-        projected = project(problem, unflatten(proposal.extrapolated, params), fallback_params)
+        extrapolated = unflatten(proposal.extrapolated, params)
+        if not self.keeps_constraints:
+            extrapolated = project(problem, extrapolated, fallback_params)
         new_state = AcceleratorState(
-            params=numerics.select(extrapolates, projected, fallback_params),
+            params=numerics.select(extrapolates, extrapolated, fallback_params),
             safe_iterate=safe_iterate,
             is_safe=restarts | (~extrapolates & (fallback == safe_iterate).all()),
             best_objective=jnp.where(accepted & ~keeps_best, objective, state.best_objective),
