@@ -18,6 +18,7 @@ nav:
       - analysis.md
       - plots.md
       - scale.md
+      - GPUs: gpu.md
       - saving.md
   - Models:
       - mixtures.md
