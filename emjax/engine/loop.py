@@ -143,11 +143,12 @@ def step(problem: Problem, method: Method, rule: Rule, run: Run) -> Run:
     # The rule starts over until there is a step to judge and the method's schedule has ended.
     watched = ~run.fresh & report.may_stop
     memory = numerics.select(watched, memory, rule.init(tested, n_iter))
-    status = jnp.select(
-        [~reported, ~finite, fell, converged & watched & (rule.tol > 0), n_iter >= rule.max_iter],
-        [run.status, Status.NON_FINITE, Status.DECREASED, Status.CONVERGED, Status.MAX_ITER],
-        RUNNING,
-    )
+    # Each line overrides those before it. `jnp.select` would take several kernels more.
+    status = jnp.where(n_iter >= rule.max_iter, Status.MAX_ITER, RUNNING)
+    status = jnp.where(converged & watched & (rule.tol > 0), Status.CONVERGED, status)
+    status = jnp.where(fell, Status.DECREASED, status)
+    status = jnp.where(finite, status, Status.NON_FINITE)
+    status = jnp.where(reported, status, run.status)
     moved = run._replace(
         fresh=jnp.array(False),
         memory=memory,

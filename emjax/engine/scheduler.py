@@ -209,7 +209,8 @@ class Scheduler:
 
     def _pack(self, index: np.ndarray) -> Plan:
         """Put the restarts ``index`` in blocks, and free the device of blocks that are not kept."""
-        state, plan = self._state, []
+        state = self._state
+        plan: Plan = []
         ended, stable = state.status != RUNNING, state.stable
         for ladder, on_path in (self._ladder, ~stable), (self._stable_ladder, stable):
             blocks = ladder.pack(index[on_path[index]], state.packing, idle=ended & on_path)

@@ -28,11 +28,10 @@ BUILT_IN = [
 
 @pytest.mark.parametrize("case", BUILT_IN)
 @pytest.mark.slow
-def test_a_float32_fit_lowers_for_cuda_and_tpu(case, monkeypatch):
+def test_a_float32_fit_lowers_for_cuda_and_tpu(case, as_on_a_gpu):
     with jax.enable_x64(True):
         data = case.load()
     options = read_options(*make_problem(case.model, data, case.fixed), restarts=2, method=em.EM())
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
     def fit(problem, fast):
         index, constants = np.arange(2, dtype=np.int32), (options.method, options.rule, options.key)

@@ -47,6 +47,30 @@ def test_a_true_value_ends_the_fit_and_a_checkpoint_goes_on(search, tmp_path):
     chex.assert_trees_all_equal(em.fit(**call, checkpoint=path), em.fit(**call))
 
 
+def test_ctrl_c_during_a_failing_move_returns_the_fit_before_it():
+    call = {"model": MODEL, "data": FAITHFUL, "restarts": 32, "search": em.SplitMerge(2)}
+    seen = []
+    expected = em.fit(**call, callback=lambda result: seen.append(None))
+
+    def interrupt_at_the_last_iteration(result):
+        seen.pop()
+        if not seen:
+            raise KeyboardInterrupt
+
+    found = em.fit(**call, callback=interrupt_at_the_last_iteration)
+    np.testing.assert_allclose(found.restarts.objective, expected.restarts.objective, atol=0.02)
+
+
+@pytest.mark.slow
+def test_a_method_without_a_likelihood_shows_the_true_one():
+    seen = []
+    em.fit(MODEL, FAITHFUL, restarts=1, method=em.HardEM(), callback=lambda r: seen.append(r) or 1)
+    (result,) = seen
+    at_params = result.model.log_likelihood(result.params, FAITHFUL)
+    np.testing.assert_allclose(result.log_likelihood, at_params, rtol=1e-5)
+    assert result.objective < result.log_likelihood
+
+
 def test_a_stream_shows_the_same_iterates(x64):
     model, options = em.Mixture(em.Gaussian(), 2), {"restarts": 4, "method": em.EM(), "tol": 0}
     seen = []
