@@ -31,8 +31,8 @@ class Case(NamedTuple):
 
 
 CASES = [
-    Case("H1", 1, 10_000, k=4, d=2, bar=4),
-    Case("H2", 50, 200, k=8, d=4, bar=5),
+    Case("H1", 1, 10_000, k=4, d=2, bar=12),
+    Case("H2", 50, 200, k=8, d=4, bar=10),
     Case("categorical", 20, 500, k=4, symbols=8),
 ]
 

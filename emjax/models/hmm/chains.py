@@ -16,21 +16,26 @@ import jax.numpy as jnp
 from jax import lax
 
 from emjax.core import numerics
+from emjax.core.runtime import device
 from emjax.core.types import Array
 from emjax.models.common.components import Temperature
 from emjax.models.common.probabilities import underflow_floor
 
 # Up to this many states, elementwise arithmetic that XLA fuses is faster than a matrix product.
 _FUSED_STATES = 12
+#: This many segments fill a CPU's vector registers.
+VECTOR_WIDTH = 16
 
 
 class Step(NamedTuple):
-    """The input of the recursions at one step. The first three are in the chain's arithmetic.
+    """The input of the recursions at one step. The first four are in the chain's arithmetic.
 
     Attributes:
         initial: ``(k, 1)``, the distribution of a sequence's first state.
         transition: the matrix that leads into this step. It is ``(k, k)`` if all steps share it,
             and otherwise ``(k, k, s)``.
+        transposed: the same with its first two axes swapped. A CPU's matrix product is several
+            times slower if it has to transpose an operand itself.
         emission: ``(k, s)``, the observation's density in each state.
         starts: ``(s,)``, 1.0 where the step is the first of a sequence, and otherwise 0.0.
         weights: ``(s,)``, how many times the step counts.
@@ -38,6 +43,7 @@ class Step(NamedTuple):
 
     initial: Array
     transition: Array
+    transposed: Array
     emission: Array
     starts: Array
     weights: Array
@@ -117,7 +123,7 @@ class LogChain(NamedTuple):
         earlier = numerics.divide(earlier, earlier.sum(axis=0))
         return earlier, StepCounts(posterior * step.weights, pairs * step.weights, 0 * step.weights)
 
-    def n_sums(self, s: int) -> int:
+    def transition_terms(self, s: int) -> int:
         """The length of the last axis of `StepCounts.transitions`, for ``s`` segments."""
         return s
 
@@ -156,7 +162,7 @@ class ScaledChain(NamedTuple):
         return jnp.log(values)
 
     def forward(self, previous: Array, step: Step) -> Array:
-        moved = _matmul_states(step.transition.swapaxes(0, 1), previous)
+        moved = _matmul_states(step.transposed, previous)
         return (step.starts * step.initial + (1 - step.starts) * moved) * step.emission
 
     def normalize(self, joint: Array) -> tuple[Array, Array]:
@@ -172,20 +178,26 @@ class ScaledChain(NamedTuple):
     ) -> tuple[Array, StepCounts]:
         # Scale β so that its product with the joint is the posterior.
         scale = 1 / _sum_states(joint * beta)
-        error = jnp.minimum(underflow_floor() * scale * _sum_states(beta), 1)
         responsibilities = joint * beta * (scale * step.weights)
-        future = step.emission * beta * (scale * (1 - step.starts))
+        error = jnp.minimum(underflow_floor() * scale * _sum_states(beta), 1)
+
+        # The likelihood of this step and all later ones is the product of these two.
+        future, factor = step.emission * beta, scale * (1 - step.starts)
+        # XLA does not vectorise the elementwise form of this product on a CPU. So use a matrix
+        # product there, unless the segments are too few to gain from vectors.
+        as_matmul = device.is_cpu() and len(scale) >= VECTOR_WIDTH and step.transition.ndim == 2
+        multiply = numerics.matmul if as_matmul else _matmul_states
+        earlier = step.starts + multiply(step.transition, future) * factor
 
         # The expected transitions lack the factor ``transition``, which is applied at the end.
-        if self.n_sums(len(scale)) < len(scale):
-            transitions = numerics.matmul(previous * step.weights, future.T)[..., None]
+        arrivals = future * (factor * step.weights)
+        if self.transition_terms(len(scale)) < len(scale):
+            transitions = numerics.matmul(previous, arrivals.T)[..., None]
         else:
-            transitions = (previous * step.weights)[:, None] * future
-
-        earlier = step.starts + _matmul_states(step.transition, future)
+            transitions = previous[:, None] * arrivals
         return earlier, StepCounts(responsibilities, transitions, error * step.weights)
 
-    def n_sums(self, s: int) -> int:
+    def transition_terms(self, s: int) -> int:
         return 1 if len(self.initial) > _FUSED_STATES and self.transition.ndim == 2 else s
 
     def expected_transitions(self, terms: Array) -> Array:

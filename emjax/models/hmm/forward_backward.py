@@ -7,6 +7,7 @@ expected transitions. A `Chain` says how to take one step, and a `Grid` cuts the
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,6 +24,10 @@ from emjax.models.common.components import restrict_to_labels
 from emjax.models.hmm.chains import Chain, Step, peak_of
 from emjax.models.hmm.paths import backtrack
 from emjax.models.hmm.segments import Grid, Transfer, join
+
+# The expected transitions are summed this many steps at a time. A longer sum would grow so large
+# that float32 rounds its small terms away.
+_STEPS_PER_SUM = 1024
 
 
 class ForwardPass(NamedTuple):
@@ -51,6 +56,11 @@ class ForwardPass(NamedTuple):
     log_likelihoods: Array
     log_future: Array
 
+    def total_log_likelihood(self) -> Scalar:
+        """The weighted sum of `log_likelihoods`."""
+        weights = self.steps.weights
+        return jnp.where(weights > 0, weights * self.log_likelihoods, 0).sum()
+
     def filtered(self) -> Array:
         """Each state's probability given the steps so far, ``(b, t, k)``."""
         after_each_step = jnp.concatenate([self.filters[1:], self.last_filter[None]])
@@ -72,6 +82,16 @@ class StatePosterior(NamedTuple):
     initial: Array
     transitions: Array
     valid: Scalar
+
+
+class _Backward(NamedTuple):
+    """What the backward pass carries: one step's message and joint, and the counts so far."""
+
+    message: Array
+    joint: Array
+    responsibilities: Array
+    transitions: Array
+    underflow_error: Array
 
 
 def filter_sequences(
@@ -105,7 +125,8 @@ def forward_pass(
     steps = Step(
         initial=chain.from_probabilities(chain.initial)[:, None],
         transition=transition,
-        emission=chain.from_logs(log_densities - peak).swapaxes(0, 1),
+        transposed=transition.T if transition.ndim == 2 else transition.swapaxes(1, 2),
+        emission=chain.from_logs((log_densities - peak).swapaxes(0, 1)),
         starts=starts.astype(peak.dtype),
         weights=weights,
     )
@@ -141,27 +162,37 @@ def backward_pass(forward: ForwardPass) -> StatePosterior:
         on_path = jax.nn.one_hot(best_path(forward)[-1], len(message), axis=0, dtype=message.dtype)
         message = jnp.where(chain.temperature > 0, message, on_path)
 
-    def backward(carry: PyTree, step: Step, previous_joint: Array) -> tuple[PyTree, PyTree]:
-        message, joint, total, error = carry
-        previous, _ = chain.normalize(previous_joint)
-        message, counts = chain.backward(message, previous, joint, step)
-        total = total + counts.transitions if shared else total
-        carry = message, previous_joint, total, error + counts.underflow_error
-        return carry, (counts.responsibilities, None if shared else counts.transitions)
+    k, length, s = len(message), *grid.shape
+    steps_per_sum = _STEPS_PER_SUM if shared else 1
+    n_sums = math.ceil(length / steps_per_sum)
 
-    k, s = message.shape
-    zeros = functools.partial(jnp.zeros_like, message)
-    carry = message, forward.last_joint, zeros(shape=(k, k, chain.n_sums(s))), zeros(shape=(s,))
-    (*_, total, error), (responsibilities, of_each_step) = _scan(
-        backward, carry, steps, forward.joints, reverse=True
-    )
-    responsibilities = responsibilities.swapaxes(0, 1)
-    transitions = total.sum(axis=-1) if shared else grid.unfold(of_each_step)
+    def backward(carry: _Backward, step: Step, inputs: tuple[Array, Array]) -> PyTree:
+        index, previous_joint = inputs
+        previous, _ = chain.normalize(previous_joint)
+        message, counts = chain.backward(carry.message, previous, carry.joint, step)
+        # Writing in place gives the layout that a family takes. A scan's output would have the
+        # steps first, and transposing it takes a CPU a fifth of the whole E-step.
+        responsibilities = lax.dynamic_update_index_in_dim(
+            carry.responsibilities, counts.responsibilities, index, axis=1
+        )
+        if n_sums == 1:
+            transitions = carry.transitions + counts.transitions[None]
+        else:
+            transitions = carry.transitions.at[index // steps_per_sum].add(counts.transitions)
+        error = carry.underflow_error + counts.underflow_error
+        return _Backward(message, previous_joint, responsibilities, transitions, error), None
+
+    shapes = (k, length, s), (n_sums, k, k, chain.transition_terms(s)), (s,)
+    zeros = [jnp.zeros_like(message, shape=shape) for shape in shapes]
+    start = _Backward(message, forward.last_joint, *zeros)
+    inputs = jnp.arange(length, dtype=jnp.uint32), forward.joints
+    end, _ = _scan(backward, start, steps, inputs, reverse=True)
+    transitions = end.transitions.sum(axis=(0, 3)) if shared else grid.unfold(end.transitions)
     return StatePosterior(
-        responsibilities=responsibilities,
-        initial=numerics.matmul(responsibilities.reshape(k, -1), steps.starts.ravel()),
+        responsibilities=end.responsibilities,
+        initial=numerics.matmul(end.responsibilities.reshape(k, -1), steps.starts.ravel()),
         transitions=chain.expected_transitions(transitions),
-        valid=error.sum() <= numerics.epsilon() * steps.weights.max(),
+        valid=end.underflow_error.sum() <= numerics.epsilon() * steps.weights.max(),
     )
 
 
@@ -180,12 +211,12 @@ def best_path(forward: ForwardPass) -> Array:
 
 def _transfers(chain: Chain, steps: Step) -> Transfer:
     """Find each segment's `Transfer`, by filtering it once from each possible earlier state."""
-    # The filters are (k, k, s), with the state before the segment on the second axis.
-    advance = jax.vmap(chain.forward, (1, None), 1)
+    # The filters are (k, k, s), with the state before the segment on the first axis.
+    advance, normalize = jax.vmap(chain.forward, (0, None)), jax.vmap(chain.normalize)
 
     def absorb(joints: Array, log_likelihood: Array, has_start: Array) -> tuple[Array, Array]:
         """Normalise the joints of a step, and add its log-likelihood to the total."""
-        filters, likelihood = chain.normalize(joints)
+        filters, likelihood = normalize(joints)
         # Once a new sequence has started, the steps say nothing of the state before the segment.
         added = jnp.where(has_start, 0, chain.to_logs(likelihood))
         # Only the differences between states matter, and a total near zero keeps their digits.
@@ -201,29 +232,22 @@ def _transfers(chain: Chain, steps: Step) -> Transfer:
     certain = jnp.where(jnp.eye(len(zeros), dtype=bool)[..., None], zeros, -jnp.inf)
     carry, _ = _scan(forward, (chain.from_logs(certain), zeros, zeros[0] > 0), steps)
     filters, log_likelihood = absorb(*carry)
-    return Transfer(log_likelihood, chain.to_logs(filters).swapaxes(0, 1), carry[2])
+    return Transfer(log_likelihood, chain.to_logs(filters), carry[2])
 
 
 def _scan(
     function: Callable[..., PyTree],
     start: PyTree,
     steps: Step,
-    others: Array | None = None,
+    others: PyTree = None,
     reverse: bool = False,
 ) -> PyTree:
     """``lax.scan`` of ``function(carry, step, other)`` over the ``l`` steps and ``others``."""
-    constant = ("initial", "transition") if steps.transition.ndim == 2 else ("initial",)
+    constant = ["initial"] + ["transition", "transposed"] * (steps.transition.ndim == 2)
     varying = {name: value for name, value in steps._asdict().items() if name not in constant}
 
-    # Fetch each input one iteration early. XLA otherwise fuses the fetch into the arithmetic, and
-    # then fails to vectorise it on the CPU.
-    def early(carry: PyTree, following: PyTree) -> PyTree:
-        state, (fields, other) = carry
-        state, outputs = function(state, steps._replace(**fields), other)
-        return (state, following), outputs
+    def body(carry: PyTree, inputs: PyTree) -> PyTree:
+        fields, other = inputs
+        return function(carry, steps._replace(**fields), other)
 
-    inputs = varying, others
-    first = jax.tree.map(lambda leaf: leaf[-1 if reverse else 0], inputs)
-    rest = jax.tree.map(lambda leaf: jnp.roll(leaf, 1 if reverse else -1, axis=0), inputs)
-    (end, _), outputs = lax.scan(early, (start, first), rest, reverse=reverse)
-    return end, outputs
+    return lax.scan(body, start, (varying, others), reverse=reverse)

@@ -121,7 +121,7 @@ class HMM(Nestable, SequenceComponents):
                 responsibilities = forward.grid.unfold(posterior.responsibilities.swapaxes(0, 1))
                 sums = kernel.sums(packed.rows(), responsibilities.reshape(-1, k).T)
             stats = HMMStats(posterior.initial, posterior.transitions, sums)
-            log_likelihood = numerics.weigh(rows.weights, forward.log_likelihoods.ravel()).sum()
+            log_likelihood = forward.total_log_likelihood()
             # NaN tells `fit` to move this restart from the fast path to the stable path.
             return stats, jnp.where(posterior.valid, log_likelihood, jnp.nan)
 

@@ -21,15 +21,12 @@ from emjax.core import numerics
 from emjax.core.runtime import device
 from emjax.core.types import Array
 from emjax.models.common.components import Temperature
-from emjax.models.hmm.chains import log_divide, log_normalize
+from emjax.models.hmm.chains import VECTOR_WIDTH, log_divide, log_normalize
 
-# On a CPU, shorter slots are never cut: their scan is too short to repay the join.
-_MIN_STEPS_TO_CUT_ON_CPU = 256
+# On a CPU, shorter slots are never cut: that would save little, and doubles the compilation.
+_MIN_STEPS_TO_CUT_ON_CPU = 512
 # A step of all transfers takes b k³ operations, so cutting pays only while that is small enough.
 _MAX_WORK_ON_CPU = 2**13
-# This many segments fill a CPU's vector registers. So this many slots need no cutting, and the
-# number of cuts is a multiple of it.
-_VECTOR_WIDTH = 16
 # A CPU joins segments one after another, which this limit keeps cheap.
 _MAX_CUTS_ON_CPU = 512
 
@@ -93,10 +90,11 @@ class Grid(NamedTuple):
 
 
 def _groups_on_cpu(b: int, t: int, k: int) -> tuple[int, ...]:
-    if t < _MIN_STEPS_TO_CUT_ON_CPU or b >= _VECTOR_WIDTH or b * k**3 > _MAX_WORK_ON_CPU:
+    if t < _MIN_STEPS_TO_CUT_ON_CPU or b >= VECTOR_WIDTH or b * k**3 > _MAX_WORK_ON_CPU:
         return ()
-    # The square root balances the scan within the segments against the scan across them.
-    cuts = _VECTOR_WIDTH * math.ceil(math.isqrt(t // b) / _VECTOR_WIDTH)
+    # The square root balances the scan within the segments against the scan across them. It is
+    # rounded up to fill whole vectors.
+    cuts = VECTOR_WIDTH * math.ceil(math.isqrt(t // b) / VECTOR_WIDTH)
     return (min(cuts, _MAX_CUTS_ON_CPU),)
 
 

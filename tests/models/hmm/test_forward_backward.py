@@ -95,7 +95,7 @@ def test_the_fast_path_gives_nan_where_underflow_matters(precision):
 
 
 def test_gradients_at_exact_zeros_are_the_expected_counts():
-    data = MODEL.prepare(em.Data(np.concatenate(RAGGED * 20), lengths=[300, 40]))
+    data = MODEL.prepare(em.Data(np.concatenate(RAGGED * 32), lengths=[520, 24]))
     gradient, stats = jax.jit(jax.grad(lambda p: MODEL.e_step(p, data)[::-1], has_aux=True))(PARAMS)
     assert all(np.isfinite(leaf).all() for leaf in gradient.values())
     close(gradient["transition"] * PARAMS["transition"], stats.transition)

@@ -129,6 +129,23 @@ def test_underflow_across_a_cut_is_detected():
     close(run_on_grid(LogChain(*chain), CUT, logs, STARTS)["posterior"][1, :26, 0], 1)
 
 
+def test_transitions_of_a_long_uncut_slot_keep_their_digits():
+    # With no evidence and a stationary start, every step has the same expected transitions.
+    t, initial, transition = 100_000, np.array([2, 1]) / 3, np.array([[0.9, 0.1], [0.2, 0.8]])
+    starts = np.arange(t)[None] == 0
+    found = run_on_grid(ScaledChain(initial, transition), Grid(1, t), np.zeros((1, t, 2)), starts)
+    close(found["transitions"], (t - 1) * initial[:, None] * transition)
+
+
+def test_many_short_sequences_equal_enumeration(precision):
+    # From 16 slots on, a CPU takes the backward step as a matrix product.
+    logs = random_logs().reshape(-1, 3)[:64].reshape(16, 4, 3)
+    found = run_on_grid(ScaledChain(*CHAIN), Grid(16, 4), logs, np.tile(np.arange(4) == 0, (16, 1)))
+    exact = [enumerate_paths(PARAMS, one) for one in logs]
+    close(found["posterior"], [one.posterior for one in exact])
+    close(found["transitions"], sum(one.transitions for one in exact))
+
+
 @pytest.mark.parametrize("b", [1, 5, 64])
 @pytest.mark.parametrize("k", [2, 33, 64])
 def test_an_accelerator_takes_few_steps_in_turn(b, k, as_on_a_gpu):
