@@ -16,6 +16,7 @@ from emjax.core.method import Method
 from emjax.core.model import Model, read_key, read_params
 from emjax.core.problem import Problem, make_problem_for_same_columns
 from emjax.core.protocols import Permutable, Sampleable
+from emjax.core.runtime.settings import entry_point
 from emjax.core.status import MEANING, Status
 from emjax.core.types import Array, DataLike, Key, KeyLike, Params, PyTree
 from emjax.engine import loop
@@ -32,6 +33,7 @@ _BATCH_NUMBERS = 2**23
 Replicator = Callable[[np.random.Generator], PyTree]
 
 
+@entry_point
 def bootstrap(
     model: Model,
     params: Params,

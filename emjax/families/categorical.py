@@ -156,7 +156,8 @@ class Categorical(ExponentialFamily):
         count, total = self._count_categories(rows, responsibilities)
         # Starts may be drawn from a subsample. Add one row of average weight to each category, so
         # that one which the subsample lacks stays possible.
-        overall = total.sum(axis=0) + self.exists * count.sum(axis=0)[:, None] / len(rows.weights)
+        average_weight = count.sum(axis=0)[:, None] / (rows.weights > 0).sum()
+        overall = total.sum(axis=0) + self.exists * average_weight
         overall = numerics.divide(overall, overall.sum(-1, keepdims=True), self.exists)
         probs = numerics.divide(total, count[..., None])
         return {"probs": perturb_probabilities(key, probs, overall, draws=count.shape[1])}

@@ -134,7 +134,7 @@ class Multinomial(ExponentialFamily):
         mean, overall = self.averages(rows.values, responsibilities)
         # Starts may be drawn from a subsample. Add one count to each category, so that one which
         # the subsample lacks stays possible.
-        overall += 1 / len(rows.weights)
+        overall += 1 / (rows.weights > 0).sum()
         probs = numerics.divide(mean, mean.sum(axis=1, keepdims=True))
         return {"probs": perturb_probabilities(key, probs, overall / overall.sum(), overall.sum())}
 

@@ -7,12 +7,15 @@ import jax.numpy as jnp
 
 from emjax.core import numerics, parameters
 from emjax.core.data.containers import Rows, as_data, read_rows, to_device
+from emjax.core.data.padding import per_row
 from emjax.core.data.table import Table
 from emjax.core.errors import COINCIDING, Flaw, whole_number
 from emjax.core.family import Family, Kernel
 from emjax.core.model import read_arguments, read_key
 from emjax.core.module import for_device
 from emjax.core.numerics.chunks import chunk_rows, map_over_chunks, sum_over_chunks
+from emjax.core.runtime.compilation import jit
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import (
     Array,
     DataLike,
@@ -215,7 +218,9 @@ class Mixture(Nestable):
         _, rows = subsample(jax.random.fold_in(key, 1), rows, k)
         points = self.family.embed(rows)
         recipe = choose_recipe(key, strategy, restart)
-        clusters = draw_clusters(key, self.family, k, rows, points, recipe, self.of_family(given))
+        clusters = draw_clusters(
+            key, self.family, k, rows, points, recipe, self.of_family(given), self._n_active
+        )
         weights = clusters.counts / clusters.counts.sum()
         params = {"weights": weights, **self.from_family(clusters.params)}
         if not given:
@@ -246,6 +251,7 @@ class Mixture(Nestable):
 
     # Using a fit.
 
+    @entry_point
     def posterior(self, params: Params, data: DataLike) -> Array:
         """Compute the probability that each row came from each component.
 
@@ -258,6 +264,7 @@ class Mixture(Nestable):
         """
         return _posterior(*read_arguments(self, params, data))
 
+    @entry_point
     def predict(self, params: Params, data: DataLike) -> Array:
         """Assign each row to its most probable component.
 
@@ -270,6 +277,7 @@ class Mixture(Nestable):
         """
         return most_probable(self.posterior(params, data))
 
+    @entry_point
     def impute(self, params: Params, data: DataLike) -> HostArray:
         """Fill in each missing cell, given the rest of its row.
 
@@ -283,6 +291,7 @@ class Mixture(Nestable):
         values = _impute(*read_arguments(self, params, data))
         return self.as_given(self.family.decode(values), data)
 
+    @entry_point
     def sample(
         self,
         params: Params,
@@ -393,7 +402,8 @@ class Mixture(Nestable):
         return numerics.softmax(self.log_joints(params, rows.replace(labels=None)).T)
 
 
-@jax.jit
+@per_row
+@jit
 def _posterior(model: Mixture, params: Params, rows: Rows) -> Array:
     kernel = model.family.kernel(model.of_family(params))
 
@@ -403,7 +413,8 @@ def _posterior(model: Mixture, params: Params, rows: Rows) -> Array:
     return map_over_chunks(of_chunk, rows, chunk_rows(model.n_components * kernel.width))
 
 
-@jax.jit
+@per_row
+@jit
 def _impute(model: Mixture, params: Params, rows: Rows) -> Array:
     def of_chunk(rows: Rows) -> Array:
         return model.fill_rows(params, rows, _posterior(model, params, rows).T)
@@ -411,7 +422,7 @@ def _impute(model: Mixture, params: Params, rows: Rows) -> Array:
     return map_over_chunks(of_chunk, rows, chunk_rows(model.n_components * rows.values.shape[1]))
 
 
-@jax.jit
+@jit
 def _sample(model: Mixture, params: Params, key: Key, rows: Rows) -> Array:
     choice_key, family_key = jax.random.split(key)
     logits = numerics.safe_log(params["weights"])

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 from emjax.core import numerics
 from emjax.core.numerics import LOG_2PI
+from emjax.core.runtime.settings import derivative_rule
 from emjax.core.types import Array
 
 # B₂ᵢ / (2i (2i - 1)), the coefficients of Stirling's series.
@@ -86,6 +87,7 @@ def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
 
 
 @_polynomial.defjvp
+@derivative_rule
 def _polynomial_jvp(
     coefficients: tuple[float, ...], primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:

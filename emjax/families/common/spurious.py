@@ -51,4 +51,5 @@ def is_spurious(
     near = distances < n_free + _DEVIATIONS * (2 * n_free) ** 0.5 + _TAIL_MARGIN
     # Only a larger component can contain another. This also excludes the pairs with i = j.
     inside = near & (counts[:, None] < counts)
-    return few_rows & jnp.any(thin & inside, axis=1)
+    # A component without any rows is empty, which is another flaw.
+    return (counts > 0) & few_rows & jnp.any(thin & inside, axis=1)

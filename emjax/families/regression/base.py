@@ -174,4 +174,7 @@ class Regression(Family):
         cumulative = jnp.cumsum(clusters.sum(axis=0))
         drawn = (cumulative < (1 - uniform[:, 1:, None]) * cumulative[-1]).sum(axis=-1)
         times_drawn = (drawn[..., None] == jnp.arange(n)).sum(axis=1)
-        return jnp.where(uniform[0, 0] < _SHARE_OF_CLUSTER_STARTS, clusters, times_drawn)
+        # A component without any responsibility takes no part in the fit.
+        is_active = responsibilities.any(axis=1)
+        by_clusters = (uniform[0, 0] < _SHARE_OF_CLUSTER_STARTS) | (is_active.sum() == 1)
+        return jnp.where(by_clusters, clusters, times_drawn * is_active[:, None])

@@ -148,7 +148,9 @@ class LinearRegression(Regression):
         # Estimate each line's scale from the rows that are nearest to that line. The geometric
         # mean of their distances is hardly moved by the few that are far away.
         distance = jnp.abs(y - self.predictor(params, rows.covariates))
-        is_nearest = jnp.arange(k)[:, None] == distance.argmin(axis=0)
+        is_active = responsibilities.any(axis=1, keepdims=True)
+        nearest = jnp.where(is_active, distance, jnp.inf).argmin(axis=0)
+        is_nearest = jnp.arange(k)[:, None] == nearest
         shares = is_nearest * responsibilities.sum(axis=0)
         logs = jnp.log(jnp.fmax(distance, _LEAST_RESIDUAL * params["scale"][:, None]))
         mean_log = numerics.divide((shares * logs).sum(1), shares.sum(1), jnp.log(params["scale"]))

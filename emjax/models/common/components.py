@@ -14,12 +14,15 @@ import numpy as np
 from emjax.constraints import simplex
 from emjax.core import numerics, parameters
 from emjax.core.data.containers import Data, Rows, read_rows, to_device
+from emjax.core.data.padding import without_compiling
 from emjax.core.data.screening import warn_of_findings
 from emjax.core.data.table import Table
 from emjax.core.errors import DataError, Flaw, whole_number
 from emjax.core.family import Family
 from emjax.core.model import as_floats, read_params
-from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, Params, Scalar, Stats
+from emjax.core.module import is_built_in
+from emjax.core.numerics.chunks import chunk_rows
+from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, Params, Prepared, Scalar, Stats
 from emjax.families.common.exponential_family import NO_MODE
 from emjax.families.product import Product
 from emjax.models.common import probabilities
@@ -90,6 +93,17 @@ class ComponentModel(CovariateModel):
     @property
     def partial_m_step(self) -> tuple[str, ...]:
         return tuple(self.from_family(dict.fromkeys(self.family.partial_m_step)))
+
+    @property
+    def _n_active(self) -> Array | int:
+        """How many components take part in the fit: all, but in the models of ``idle.py``."""
+        return self.n_components
+
+    def _with_idle(self, total: int) -> "ComponentModel | None":
+        """Add idle components to make ``total``, if that leaves the fit as it is. For `select`."""
+        from emjax.models.idle import with_idle  # That module subclasses this class.
+
+        return with_idle(self, total)
 
     # The names of the parameters.
 
@@ -193,6 +207,18 @@ class ComponentModel(CovariateModel):
 
     # Starts.
 
+    def _example_params(self, data: Prepared) -> Params:
+        if not is_built_in(self) or isinstance(self.family, ComponentModel):
+            return super()._example_params(data)
+        # Most of the time of tracing `init` goes into clustering, on which no shape depends.
+        rows, k = self.rows(data), self.n_components
+        components = self.family.start(jax.random.key(0), rows, jnp.ones((k, len(rows.weights))))
+        return self._own_like() | self.from_family(components)
+
+    def _own_like(self) -> dict[str, np.ndarray]:
+        """Make arrays with the shapes of the model's own parameters."""
+        return {name: np.ones((self.n_components,) * (i + 1)) for i, name in enumerate(self.own)}
+
     def check_strategy(self, strategy: str, data: DataLike) -> None:
         if strategy == "spectral":
             check_spectral(self, data)
@@ -218,7 +244,7 @@ class ComponentModel(CovariateModel):
             params = read_params(self, params, self.one_column(rows))
         k = self.n_components
         given = parameters.as_dict(params)
-        like = {name: np.empty((k,) * (i + 1)) for i, name in enumerate(self.own)}
+        like = self._own_like()
         for name in like.keys() - given.keys():
             raise ValueError(f"params lacks {name}.")
         own = {name: given[name] for name in like}
@@ -246,7 +272,9 @@ class ComponentModel(CovariateModel):
             return family.draw(one, key, **family.with_covariates(covariates))
 
         inputs = jax.random.split(key, len(components)), components, covariates
-        return jax.lax.map(lambda row: draw(*row), inputs, batch_size=1024)
+        # Each row of a batch gets its own copy of its component's parameters.
+        width = sum(value.size for value in params.values()) // self.n_components
+        return jax.lax.map(lambda row: draw(*row), inputs, batch_size=chunk_rows(max(width, 1)))
 
     def fill_rows(self, params: Params, rows: Rows, posterior: Array) -> Array:
         """The values ``(n, d)`` with missing cells filled in, given the ``posterior (k, n)``."""
@@ -272,7 +300,7 @@ class ComponentModel(CovariateModel):
     def component_flaws(self, params: Params, counts: Array, fixed: Fixed) -> dict[Flaw, Array]:
         """Find empty and collapsed components, given their expected row ``counts (k,)``."""
         return merge_flaws(
-            {EMPTY: (counts < _EMPTY_COUNT).any()},
+            {EMPTY: is_empty(counts).any()},
             {} if self.prior is None else {NO_MODE: self.log_prior(params) == jnp.inf},
             self.family.collapses(self.of_family(params), counts, self.of_family(fixed)),
         )
@@ -318,11 +346,18 @@ class ComponentModel(CovariateModel):
             return params
         default = next((name for name in ("mean", "loc", "mu") if name in names), names[0])
         location = components[family.location or default].reshape(self.n_components, -1)
-        return self.permute(params, jnp.argsort(location[:, 0]))
+        # NaN sorts last, which keeps any idle components at the end.
+        is_active = np.arange(self.n_components) < self._n_active
+        return self.permute(params, jnp.argsort(jnp.where(is_active, location[:, 0], jnp.nan)))
 
     def shortcut(self) -> Self | None:
         family = self.family.shortcut()
         return None if family is None else self.replace(family=family)
+
+
+def is_empty(counts: Array) -> Array:
+    """Mark the components that are empty, given their expected row ``counts (k,)``."""
+    return counts < _EMPTY_COUNT
 
 
 def restrict_to_labels(logs: Array, rows: Rows) -> Array:
@@ -333,10 +368,14 @@ def restrict_to_labels(logs: Array, rows: Rows) -> Array:
     return jnp.where(allowed, logs, -jnp.inf)
 
 
-@jax.jit
 def most_probable(posterior: Array) -> Array:
     """The label of each row of ``posterior (n, k)``; -1 where no component can produce the row."""
-    return jnp.where((posterior > 0).any(axis=1), posterior.argmax(axis=1), -1)
+
+    def labels(posterior: Array) -> Array:
+        possible = (posterior > 0).any(axis=1)
+        return numerics.namespace(posterior).where(possible, posterior.argmax(axis=1), -1)
+
+    return without_compiling(labels, posterior)
 
 
 def merge_flaws(*findings: dict[Flaw, Array]) -> dict[Flaw, Array]:

@@ -26,7 +26,7 @@ from emjax.families.categorical import Categorical
 from emjax.families.multinomial import Multinomial
 from emjax.families.product import Product
 from emjax.models.common.components import ComponentModel
-from emjax.models.starts.coordinates import even_places
+from emjax.models.starts.coordinates import even_places, rows_at
 from emjax.models.starts.matching import bounded
 
 TOO_MANY_CLASSES = Flaw(
@@ -72,8 +72,9 @@ def coinciding_on_rows(family: Family, params: Params, rows: Rows, shares: Array
     """Apply `coinciding` to the components ``params`` of a family, on a subsample of ``rows``."""
     if rows.labels is not None:  # Labels tell components apart, however alike they are.
         return jnp.zeros((len(shares), len(shares)), bool)
-    if (n := len(rows.weights)) > _ROWS_COMPARED:
-        index = (n * even_places(_ROWS_COMPARED)).astype(int)
+    if len(rows.weights) > _ROWS_COMPARED:
+        counted = (rows.weights > 0).astype(rows.weights.dtype)
+        index = rows_at(even_places(_ROWS_COMPARED), counted, side="right")
         rows = jax.tree.map(lambda leaf: leaf[index], rows)
     return coinciding(family.kernel(params).log_densities(rows), rows.weights, shares)
 
@@ -109,7 +110,8 @@ def unidentified(
     if parts is None:
         return {}
     sizes = [size for factor in parts for size in _outcomes(factor.family, factor.rows)]
-    limit = _identifiable_dimension(sizes, model.n_components)
+    limits = [_identifiable_dimension(sizes, k) for k in range(1, model.n_components + 1)]
+    limit = jnp.array(limits)[model._n_active - 1]
 
     # An entry on which a prior is not flat is determined by that prior, as if it were fixed.
     priors = model.from_family({name: family.prior for name, family, _ in parts})

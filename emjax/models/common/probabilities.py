@@ -7,6 +7,7 @@ whatever probability the fixed ones leave.
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 
 from emjax.constraints import simplex
 from emjax.core import numerics
@@ -39,10 +40,22 @@ def is_symmetric(prior: Prior | None) -> bool:
     return prior is None or np.ndim(prior.concentration) == 0
 
 
-def log_prior(probs: Array, prior: Prior | None) -> Scalar:
-    """The log density of ``prior`` at ``probs``; zero if there is no prior on them."""
-    dirichlet = _prior_on(probs, prior)
-    return jnp.zeros(()) if dirichlet is None else dirichlet.log_density(probs)
+def log_prior(probs: Array, prior: Prior | None, is_active: Array | None = None) -> Scalar:
+    """The log density of ``prior`` at ``probs``; zero if there is no prior on them.
+
+    If ``is_active (k,)`` is given, it is the density of the model that has only those components.
+    """
+    if (dirichlet := _prior_on(probs, prior)) is None:
+        return jnp.zeros(())
+    if is_active is None:
+        return dirichlet.log_density(probs)
+    exists = is_active if probs.ndim == 1 else is_active[:, None] & is_active
+    # An entry of concentration 1 adds nothing to the density, except that it counts in the total
+    # concentration of its row. So put the right total in the normalising constant.
+    concentration = jnp.where(exists, dirichlet.concentration, 1)
+    total = jnp.where(exists.any(axis=-1), (exists * concentration).sum(axis=-1), 1)
+    correction = (gammaln(total) - gammaln(concentration.sum(axis=-1))).sum()
+    return dirichlet.replace(concentration=concentration).log_density(probs) + correction
 
 
 def free_counts(counts: Array, probs: Array, prior: Prior | None, fixed: Array | None) -> Array:

@@ -3,11 +3,12 @@
 import jax
 import jax.numpy as jnp
 
-from emjax.core import numerics
+from emjax.core import numerics, projection
 from emjax.core.data.containers import Rows
 from emjax.core.family import Family
 from emjax.core.types import Array, Key, Params
 from emjax.models.common.components import restrict_to_labels
+from emjax.models.starts.coordinates import standardise
 
 # Power iterations for a component's principal axis. EM refines the split, so a rough axis will do.
 _POWER_STEPS = 8
@@ -42,7 +43,7 @@ def best_moves(
         return restrict_to_labels(logs, rows)
 
     def fit_trials(responsibilities: Array) -> tuple[Params, Array]:
-        responsibilities += rows.weights * _BACKGROUND_ROWS / len(rows.weights)
+        responsibilities += rows.weights * _BACKGROUND_ROWS / (rows.weights > 0).sum()
         params = family.start(key, rows, responsibilities)
         return params, log_joint_at(params, responsibilities.sum(axis=1) / rows.weights.sum())
 
@@ -85,7 +86,10 @@ def best_moves(
         half = first_share[split] * weights[split]
         merged = weights[freed] + weights[partner[freed]]
         new_weights = weights.at[places].set(jnp.stack([half, weights[split] - half, merged]))
-        return params | moved, new_weights / new_weights.sum()
+        # The trials were fitted apart, which breaks a constraint such as equal volumes.
+        return projection.project(
+            params | moved, family.constraints
+        ), new_weights / new_weights.sum()
 
     ranked = jnp.argsort(-predicted_gain.ravel())[jnp.minimum(jnp.arange(count), k * k - 1)]
     return jax.vmap(move)(*jnp.divmod(ranked, k))
@@ -99,7 +103,7 @@ def _gain(responsibilities: Array, new: Array, old: Array) -> Array:
 
 def _side_of_principal_axis(points: Array, responsibilities: Array) -> Array:
     """Whether each point lies beyond each component's centre on its principal axis, ``(k, n)``."""
-    z = jnp.nan_to_num((points - jnp.nanmean(points, axis=0)) / jnp.nanstd(points, axis=0))
+    z = standardise(points.T, responsibilities.sum(axis=0))[0].T
     shares = numerics.divide(responsibilities, responsibilities.sum(axis=1, keepdims=True))
     centres = numerics.matmul(shares, z)
     # Measure each column in units of a typical component's spread. The spread of the whole data

@@ -195,17 +195,18 @@ class HMM(Nestable, SequenceComponents):
         index, sample = subsample(sample_key, rows, k)
         points = self.family.embed(sample)
         if strategy is None and "mean" not in given:
-            points = starts.local_averages(average_key, self.family, rows, index, restart)
+            points = starts.local_averages(average_key, self.family, packed, index, restart)
         if "transition" in given and rows.labels is None:
             # The states of a left-to-right model come in order, which clustering cannot know.
             left_to_right = (jnp.tril(given["transition"], -1) == 0).all()
             stages = starts.stages(stage_key, packed, k)[index]
             sample = sample.replace(labels=jnp.where(left_to_right, stages, -1))
         recipe = choose_recipe(key, strategy, restart)
+        of_family, n_active = self.of_family(given), self._n_active
         clusters = draw_clusters(
-            cluster_key, self.family, k, sample, points, recipe, self.of_family(given)
+            cluster_key, self.family, k, sample, points, recipe, of_family, n_active
         )
-        params = starts.random_chain(chain_key, k) | self.from_family(clusters.params)
+        params = starts.random_chain(chain_key, k, n_active) | self.from_family(clusters.params)
         if not given:
             return params
         # The user's values will overwrite part of this start, so order the states to suit them.

@@ -2,11 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from emjax.constraints import simplex
 from emjax.core import numerics
-from emjax.core.data.containers import Rows
 from emjax.core.data.packing import PackedSequences
 from emjax.core.family import Family
 from emjax.core.types import Array, Fixed, Key, Params
@@ -28,10 +28,16 @@ _MAX_STICKINESS = 0.95
 _MIN_STAGE = 0.2
 
 
-def random_chain(key: Key, k: int) -> Params:
-    """Draw ``initial`` and ``transition``. The chains range from memoryless to very sticky."""
-    draws = jax.random.uniform(key, (k + 2, k), minval=1e-3)
-    rows = draws[1:] ** 2 + _PROBABILITY_FLOOR
+def random_chain(key: Key, k: int, n_active: Array | int | None = None) -> Params:
+    """Draw ``initial`` and ``transition``. The chains range from memoryless to very sticky.
+
+    If ``n_active`` is given, the first so many states get the chain that they would have without
+    the others, which are never entered.
+    """
+    n_active = k if n_active is None else n_active
+    draws = jax.random.uniform(key, ((k + 2) * k,), minval=1e-3)
+    draws = draws[n_active * np.arange(k + 2)[:, None] + np.arange(k)]
+    rows = (draws[1:] ** 2 + _PROBABILITY_FLOOR) * (np.arange(k) < n_active)
     rows = rows / rows.sum(axis=1, keepdims=True)
     # About a quarter of the starts get no extra weight on staying, and a tenth get the most.
     stay = jnp.clip(1.5 * draws[0, 0] - 0.4, 0, _MAX_STICKINESS)
@@ -39,27 +45,31 @@ def random_chain(key: Key, k: int) -> Params:
 
 
 def local_averages(
-    key: Key, family: Family, rows: Rows, index: Array, restart: Array | None
+    key: Key, family: Family, packed: PackedSequences, index: Array, restart: Array | None
 ) -> Array:
     """Choose the points to cluster for the steps ``index``: the steps, or their local averages.
 
     Averages tell apart states that last long but whose emissions overlap. Every other restart uses
-    them, over spans of 8 to about 64 steps.
+    them, over spans of 8 to about 64 steps within a sequence.
     """
-    n = len(rows.weights)
+    rows, sequence = packed.rows(), jnp.cumsum(packed.starts.ravel(), dtype=jnp.int32)
+    n, n_counted = len(rows.weights), (rows.weights > 0).sum()
     # The sign of u decides if there is no restart number, and its size sets the stride.
     u = jax.random.uniform(key, minval=-1)
     averages = u > 0 if restart is None else restart % 2 == 1
     # With a stride of zero, every neighbour is the step itself.
-    stride = averages * jnp.floor(min(_MAX_STRIDE, 1 + n / _STEPS_PER_STRIDE) ** jnp.abs(u))
+    longest = jnp.minimum(_MAX_STRIDE, 1 + n_counted / _STEPS_PER_STRIDE)
+    stride = averages * jnp.floor(longest ** jnp.abs(u))
 
     def embed(index: Array) -> Array:
         return family.embed(jax.tree.map(lambda leaf: leaf[index], rows))
 
     def add(j: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        near = jnp.clip(index + (j - _NEIGHBOURS // 2) * stride.astype(index.dtype), 0, n - 1)
+        wanted = index + (j - _NEIGHBOURS // 2) * stride.astype(index.dtype)
+        near = jnp.clip(wanted, 0, n - 1)
         points = embed(near)
-        seen = ~jnp.isnan(points) & (rows.weights[near, None] > 0)
+        in_sequence = (near == wanted) & (sequence[near] == sequence[index])
+        seen = ~jnp.isnan(points) & (in_sequence & (rows.weights[near] > 0))[:, None]
         return sums[0] + jnp.where(seen, points, 0), sums[1] + seen
 
     zeros = jnp.zeros_like(jax.eval_shape(embed, index), numerics.float_dtype())
@@ -88,7 +98,7 @@ def match_states(
         probs = simplex.complete(jnp.ones_like(given[name]), given[name])
         # Clusters overlap, so even the right order shows a few forbidden transitions. The added
         # term keeps their log probability finite.
-        return jnp.log(probs + 1 / len(index))
+        return jnp.log(probs + 1 / (rows.weights[index] > 0).sum())
 
     if "initial" in given:
         first = t * jnp.arange(min(b, len(index)))
@@ -96,7 +106,8 @@ def match_states(
         scores += given_logs("initial")[:, None] * first_counts
     if "transition" in given:
         following = (index + 1) % (b * t)
-        weights = rows.weights[index] * ~packed.starts.ravel()[following]
+        continues = ~packed.starts.ravel()[following] & (rows.weights[following] > 0)
+        weights = rows.weights[index] * continues
         transitions = numerics.matmul(
             responsibilities(index) * weights, responsibilities(following).T
         )

@@ -30,17 +30,25 @@ class Clusters(NamedTuple):
 
 
 def draw_clusters(
-    key: Key, family: Family, k: int, rows: Rows, points: Array, recipe: Recipe, given: Fixed
+    key: Key,
+    family: Family,
+    k: int,
+    rows: Rows,
+    points: Array,
+    recipe: Recipe,
+    given: Fixed,
+    n_active: Array | int | None = None,
 ) -> Clusters:
     """Cluster ``points (n, e)``, one for each of ``rows``, and fit ``family`` to the clusters.
 
-    ``given`` holds those of the family's parameters that a user supplied.
+    ``given`` holds those of the family's parameters that a user supplied. If ``n_active`` is given,
+    only the first so many clusters get rows.
     """
     centres = given.get("mean")
     # Means are centres only for a family that clusters the values as they are.
     if centres is not None and (centres.shape != (k, points.shape[1]) or points is not rows.values):
         centres = None
-    shares = partition(key, points, rows, k, recipe, centres)
+    shares = partition(key, points, rows, k, recipe, centres, n_active)
     params = family.start(jax.random.fold_in(key, 2), rows, shares)
     movable = jnp.ones(k, bool)
     if rows.labels is not None:

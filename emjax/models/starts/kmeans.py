@@ -7,6 +7,7 @@ which tells a tight cluster from a wide one around it.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -27,22 +28,31 @@ _NEIGHBOURS = 32
 
 
 class Spheres(NamedTuple):
-    """Clusters with ``centres (k, e)`` and ``variances (k, 1)``."""
+    """Clusters of the points.
+
+    Attributes:
+        centres: ``(k, e)``.
+        variances: ``(k, 1)``.
+        distances: ``(k, n)``, the squared distance of each point from each centre.
+    """
 
     centres: Array
     variances: Array
+    distances: Array
 
-    def costs(self, z: Array) -> Array:
-        """The cost ``(k, n)`` of each of the points ``z (e, n)`` in each cluster."""
-        logs = len(z) * jnp.log(self.variances)
-        return squared_distances(z, self.centres) / self.variances + logs
+    @property
+    def costs(self) -> Array:
+        """The cost ``(k, n)`` of each point in each cluster."""
+        return self.distances / self.variances + self.centres.shape[1] * jnp.log(self.variances)
 
     def refitted(self, z: Array, shares: Array, known: Array, recipe: Recipe) -> "Spheres":
         """The clusters fitted to their rows' ``shares (k, n)``, but for the ``known`` centres."""
         centres = jnp.where(jnp.isnan(known), means(z, shares, self.centres), known)
-        squares = (shares * squared_distances(z, centres)).sum(axis=1, keepdims=True)
+        distances = squared_distances(z, centres)
+        squares = (shares * distances).sum(axis=1, keepdims=True)
         count = len(z) * shares.sum(axis=1, keepdims=True)
-        return _spheres(centres, numerics.divide(squares, count, self.variances), recipe)
+        variances = numerics.divide(squares, count, self.variances)
+        return Spheres(centres, _used_variances(variances, recipe), distances)
 
 
 def n_candidates(k: int) -> int:
@@ -50,7 +60,14 @@ def n_candidates(k: int) -> int:
     return 2 + k.bit_length()
 
 
-def k_means(z: Array, rows: Rows, recipe: Recipe, uniforms: Array, centres: Array | None) -> Array:
+def k_means(
+    z: Array,
+    rows: Rows,
+    recipe: Recipe,
+    uniforms: Array,
+    centres: Array | None,
+    n_active: Array | int,
+) -> Array:
     """The cluster ``(n,)`` of each of the points ``z (e, n)``.
 
     Args:
@@ -59,6 +76,7 @@ def k_means(z: Array, rows: Rows, recipe: Recipe, uniforms: Array, centres: Arra
         recipe: how to seed and how long to iterate.
         uniforms: ``(k, n_candidates(k))`` random numbers.
         centres: ``(k, e)``, centres to keep, with NaN for what is to be drawn; or None.
+        n_active: only the first so many of the ``k`` clusters get rows.
     """
     k, weights = len(uniforms), rows.weights
     known = jnp.full((k, len(z)), jnp.nan, z.dtype)
@@ -70,7 +88,8 @@ def k_means(z: Array, rows: Rows, recipe: Recipe, uniforms: Array, centres: Arra
         known = jnp.where(jnp.isnan(centres) | repeats, known, centres)
     if rows.labels is not None or centres is not None:
         recipe = recipe._replace(own_variances=0)
-    cluster = _lloyd(z, weights, _seed(z, weights, known, uniforms, recipe), known, recipe)
+    seeds = _seed(z, weights, known, uniforms, recipe, n_active)
+    cluster = _lloyd(z, weights, seeds, known, recipe, n_active)
     return cluster if rows.labels is None else jnp.where(rows.labels >= 0, rows.labels, cluster)
 
 
@@ -89,52 +108,71 @@ def means(z: Array, shares: Array, otherwise: Array | float) -> Array:
     return numerics.divide(numerics.matmul(shares, z.T), shares.sum(1, keepdims=True), otherwise)
 
 
-def _spheres(centres: Array, variances: Array, recipe: Recipe) -> Spheres:
-    own = jnp.maximum(variances, _LEAST_VARIANCE)
-    return Spheres(centres, jnp.where(recipe.own_variances, own, 1))
+def _used_variances(variances: Array, recipe: Recipe) -> Array:
+    """The clusters' own ``variances`` if the recipe gives them any, and otherwise 1."""
+    return jnp.where(recipe.own_variances, jnp.maximum(variances, _LEAST_VARIANCE), 1)
 
 
-def _seed(z: Array, weights: Array, known: Array, uniforms: Array, recipe: Recipe) -> Spheres:
+def _seed(
+    z: Array, weights: Array, known: Array, uniforms: Array, recipe: Recipe, n_active: Array | int
+) -> Spheres:
     """Clusters at random rows, one after another, as by Arthur and Vassilvitskii (2007).
 
     With variances of their own, the first cluster covers all the rows, and each later one takes
     over those that it explains better.
     """
-    n = len(weights)
-    stride = max(n // _NEIGHBOURS, 1)
+    counted = weights > 0
+    rank = jnp.cumsum(counted, dtype=jnp.int32)
+    stride = jnp.maximum(lax.div(rank[-1], jnp.int32(_NEIGHBOURS)), 1)
+    is_neighbour = counted & (lax.rem(rank - 1, stride) == 0)
+    last_row = (rank < rank[-1]).sum(dtype=jnp.int32)
 
-    def choose(lowest: Array, inputs: tuple[Array, Array]) -> tuple[Array, Spheres]:
-        given, u = inputs
-        excess = jnp.where(jnp.isfinite(lowest), lowest - jnp.minimum(lowest.min(), 0), 1)
+    def add_cluster(j: Array, state: tuple[Array, Spheres]) -> tuple[Array, Spheres]:
+        lowest, chosen = state  # Each row's lowest cost so far, and the clusters so far.
+        given, u = known[j], uniforms[j]
+        excess = lowest - jnp.where(counted, lowest, 0).min(initial=0)
+        excess = jnp.where(jnp.isfinite(lowest), excess, 1) * counted
         chance = jnp.where(excess > 0, (excess / excess.max()) ** recipe.spread, 0)
         cumulative = jnp.cumsum(weights * chance)
         passed = cumulative <= u[:, None] * cumulative[-1]
         index = passed.sum(axis=1, dtype=z.dtype).astype(jnp.int32)  # Floats add faster on a CPU.
-        centres = jnp.where(jnp.isnan(given), z.T[jnp.minimum(index, n - 1)], given)
-        near = squared_distances(z[:, ::stride], centres)
-        near = jnp.where(near > 0, near, near.max()).min(axis=1, keepdims=True)
+        centres = jnp.where(jnp.isnan(given), z.T[jnp.minimum(index, last_row)], given)
+        distances = squared_distances(z, centres)
+        near = jnp.where(is_neighbour & (distances > 0), distances, jnp.inf).min(1, keepdims=True)
+        variances = _used_variances(jnp.where(near < jnp.inf, near / len(z), 0), recipe)
+        candidates = Spheres(centres, variances, distances)
         # Candidates with a common variance stay on their rows, as in k-means++.
         kept = jnp.where(recipe.own_variances, jnp.nan, centres)
-        candidates = _spheres(centres, near / len(z), recipe)
-        candidates = candidates.refitted(z, weights * (candidates.costs(z) <= lowest), kept, recipe)
-        costs = jnp.minimum(lowest, candidates.costs(z))
+        candidates = candidates.refitted(z, weights * (candidates.costs <= lowest), kept, recipe)
+        costs = jnp.minimum(lowest, candidates.costs)
         best = jnp.where(recipe.greedy, (weights * costs).sum(axis=1).argmin(), 0)
-        return costs[best], Spheres(candidates.centres[best], candidates.variances[best])
+        is_new = jnp.arange(len(known))[:, None] == j
+        chosen = jax.tree.map(
+            lambda new, old: jnp.where(is_new, new[best], old), candidates, chosen
+        )
+        return costs[best], chosen
 
     to_known = squared_distances(z, known)
     lowest = jnp.where(jnp.isnan(to_known), jnp.inf, to_known).min(axis=0)
-    return lax.scan(choose, lowest, (known, uniforms))[1]
+    # Under vmap, a loop is traced once more if its first state is the same for all restarts. So
+    # these placeholders are made from the random numbers, of which only the shape matters.
+    ones = 1 + 0 * uniforms[:, :1]
+    blank = Spheres(ones * jnp.ones_like(known), ones, ones * jnp.ones_like(to_known))
+    return lax.fori_loop(0, n_active, add_cluster, (lowest, blank))[1]
 
 
-def _lloyd(z: Array, weights: Array, seeds: Spheres, known: Array, recipe: Recipe) -> Array:
+def _lloyd(
+    z: Array, weights: Array, seeds: Spheres, known: Array, recipe: Recipe, n_active: Array | int
+) -> Array:
     """Each row's cluster ``(n,)`` after k-means has moved the centres that are not known."""
     State = tuple[Array, Spheres, Array, Array]
+    clusters = jnp.arange(len(known))[:, None]
 
     def step(state: State) -> State:
         count, spheres, previous, _ = state
-        cluster = _cheapest(spheres.costs(z) - len(z) * jnp.log(spheres.variances.min()))
-        shares = weights * (cluster == jnp.arange(len(known))[:, None])
-        moved = spheres.refitted(z, shares, known, recipe)
+        costs = spheres.costs - len(z) * jnp.log(spheres.variances.min())
+        cluster = _cheapest(jnp.where(clusters < n_active, costs, jnp.inf))
+        moved = spheres.refitted(z, weights * (cluster == clusters), known, recipe)
         return count + 1, moved, cluster, (cluster != previous).any()
 
     start = jnp.int32(0), seeds, jnp.full(len(weights), -1, jnp.int32), jnp.array(True)

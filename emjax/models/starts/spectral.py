@@ -21,6 +21,7 @@ from emjax.core.data.packing import PackedSequences
 from emjax.core.family import Family
 from emjax.core.module import for_device
 from emjax.core.numerics import linalg, matmul
+from emjax.core.runtime.compilation import jit
 from emjax.core.types import Array, Key, Params
 from emjax.families.categorical import Categorical
 from emjax.families.gaussian.family import Gaussian
@@ -174,7 +175,7 @@ def check_spectral(model: HasComponents, data: Rows | PackedSequences) -> None:
         )
 
 
-@jax.jit
+@jit
 def _independence(model: HasComponents, data: Rows | PackedSequences) -> Array:
     return independence(_equations(model, data).moments, model.n_components)
 
