@@ -1,14 +1,16 @@
 """Fits several models, scores them by a criterion, and ranks them in a table."""
 
+import contextlib
 import dataclasses
+import functools
 import itertools
-import warnings
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
+from emjax.analysis import sweep
 from emjax.analysis.bounds import entropy
 from emjax.analysis.resampling import SamplingUnits, Sequential
 from emjax.core.data.containers import to_device
@@ -17,6 +19,7 @@ from emjax.core.io import markup
 from emjax.core.model import Model, read_key
 from emjax.core.problem import check_model
 from emjax.core.result import Result
+from emjax.core.runtime.settings import entry_point
 from emjax.core.status import MEANING, Status
 from emjax.core.types import DataLike, PyTree
 from emjax.engine.finalize import best_restart
@@ -116,6 +119,7 @@ class Selection:
         return rows
 
 
+@entry_point
 def select(
     models: Iterable[Model] | Mapping[Any, Model],
     data: DataLike,
@@ -134,6 +138,9 @@ def select(
     A candidate that fails or collapses is reported in the table, and never beats a valid one. Only
     the winner's warnings are shown. Ctrl-C ends the comparison with the candidates fitted so far.
 
+    Mixtures or HMMs that differ only in their number of components share their compiled programs.
+    Each still gets the starts that `fit` would give it.
+
     Args:
         models: the candidates, or a dict of them by name.
         data: as for `fit`.
@@ -142,7 +149,7 @@ def select(
         validation: the unseen data for ``"held_out"``. By default the rows or sequences are
             cross-validated in five folds. With fewer than five sequences, the last fifth of each is
             predicted from the rest.
-        **fit_options: passed to `fit` for every candidate.
+        **fit_options: passed to `fit` for every candidate. ``progress`` shows one bar for all.
 
     Returns:
         A `Selection` with ``best``, the winner's `Result` on all of ``data``, and ``results``.
@@ -176,29 +183,24 @@ def select(
         raise ValueError('validation is only used by criterion="held_out".')
     if fit_options.get("checkpoint") is not None:
         raise ValueError("checkpoint belongs to a single fit, so select cannot use one.")
-    candidates: list[Candidate] = []
-    errors = []
-    warnings_by_candidate = []
-    for label, model in _read_models(models):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            try:
-                candidate = _fit_and_score(label, model, data, criterion, validation, fit_options)
-            except KeyboardInterrupt:
-                if not any(earlier.sound for earlier in candidates):
-                    raise
-                candidate = Candidate(label, None, np.nan, False, MEANING[Status.INTERRUPTED])
-            except Exception as error:
-                errors.append(error)
-                candidate = Candidate(
-                    label, None, np.nan, False, f"{type(error).__name__}: {error}"
-                )
-        candidates.append(candidate)
-        warnings_by_candidate.append(caught)
-        if candidate.note == MEANING[Status.INTERRUPTED]:
-            warn(f"Interrupted: only the first {len(candidates)} candidates were tried.")
-            break
+    labelled = _read_models(models)
+    plan = sweep.plan([model for _, model in labelled], data, fit_options)
+    score = functools.partial(_fit_and_score, data, criterion, validation, fit_options)
+    tasks = [
+        functools.partial(_evaluate, score, label, model, extended)
+        for (label, model), extended in zip(labelled, plan.extended, strict=True)
+    ]
+    outcomes = sweep.run(tasks, plan.groups, fit_options.get("progress"))
+    candidates = [
+        outcome.value or Candidate(label, None, np.nan, False, _describe(outcome.error))
+        for (label, _), outcome in zip(labelled, outcomes, strict=False)
+    ]
+    if isinstance(outcomes[-1].error, KeyboardInterrupt):
+        if candidates[-1].result is None and not any(c.sound for c in candidates):
+            raise outcomes[-1].error
+        warn(f"Interrupted: only the first {len(candidates)} candidates were tried.")
 
+    errors = [outcome.error for outcome in outcomes if isinstance(outcome.error, Exception)]
     if len(errors) == len(candidates):
         if len({candidate.note for candidate in candidates}) == 1:
             raise errors[0]
@@ -208,8 +210,7 @@ def select(
     winner = selection.ranking[0]
     if not candidates[winner].sound:
         warn(f"No candidate has a valid fit. Of the best: {candidates[winner].note}.")
-    distinct_warnings = {str(w.message): w.category for w in warnings_by_candidate[winner]}
-    for message, category in distinct_warnings.items():
+    for message, category in outcomes[winner].warnings.items():
         warn(message, category)
     return selection
 
@@ -229,17 +230,63 @@ def _read_models(models: Iterable[Model] | Mapping[Any, Model]) -> list[tuple[st
     return labelled
 
 
-def _fit_and_score(
+def _describe(error: BaseException | None) -> str:
+    """Return the note on a candidate that raised ``error``."""
+    if isinstance(error, KeyboardInterrupt):
+        return MEANING[Status.INTERRUPTED]
+    return f"{type(error).__name__}: {error}"
+
+
+def _evaluate(
+    score: Callable[[str, Model], tuple[Candidate, bool]],
     label: str,
     model: Model,
+    extended: Model | None,
+) -> Candidate:
+    """Fit and score ``model``, by way of the ``extended`` one with idle components if given."""
+    candidate = None
+    if extended is not None:
+        # A refusal, as for lack of memory, may be due to the idle components. The model then gets
+        # a fit of its own, which repeats any refusal that applies to it.
+        with contextlib.suppress(ValueError):
+            candidate, interrupted = score(label, extended)
+    if candidate is None:
+        candidate, interrupted = score(label, model)
+    else:
+        candidate = candidate._replace(result=sweep.without_idle(cast(Result, candidate.result)))
+    if interrupted:
+        raise sweep.Interrupted(candidate)
+    return candidate
+
+
+def _fit(model: Model, data: DataLike, options: dict[str, Any]) -> tuple[Result, bool]:
+    """Fit ``model``, and say whether Ctrl-C ended the fit, as opposed to the user's callback."""
+    callback, asked_to_stop = options.get("callback"), False
+
+    def note_answer(result: Result) -> bool:
+        nonlocal asked_to_stop
+        asked_to_stop = bool(cast(Callable[[Result], object], callback)(result))
+        return asked_to_stop
+
+    result = fit(model, data, **options | ({"callback": note_answer} if callable(callback) else {}))
+    unfinished = bool((np.asarray(result.restarts.status) == Status.INTERRUPTED).any())
+    return result, unfinished and not asked_to_stop
+
+
+def _fit_and_score(
     data: DataLike,
     criterion: str,
     validation: DataLike,
     options: dict[str, Any],
-) -> Candidate:
-    result = fit(model, data, **options)
+    label: str,
+    model: Model,
+) -> tuple[Candidate, bool]:
+    """Return the candidate, and whether Ctrl-C ended its fit."""
+    result, interrupted = _fit(model, data, options)
     valid, note = _assess(result)
-    if criterion == "held_out" and not valid:
+    if criterion == "held_out" and validation is None and interrupted:
+        score, valid, note = np.nan, False, MEANING[Status.INTERRUPTED]
+    elif criterion == "held_out" and not valid:
         score = np.nan
     elif criterion == "held_out" and validation is None:
         score, folds = _cross_validate(result.model, data, options)
@@ -253,7 +300,7 @@ def _fit_and_score(
         score = float(getattr(result, criterion))
     if valid and not np.isfinite(score):
         valid, note = False, f"its score is {score}"
-    return Candidate(label, result, score, valid, note)
+    return Candidate(label, result, score, valid, note), interrupted
 
 
 def _assess(result: Result) -> tuple[bool, str]:
@@ -273,8 +320,8 @@ def _cross_validate(
     """Return the total log-likelihood of each fold under a fit to the rest, and those fits."""
 
     def refit(part: PyTree) -> Result:
-        result = fit(model, to_device(part), **options)
-        if result.status == Status.INTERRUPTED:
+        result, interrupted = _fit(model, to_device(part), options)
+        if interrupted:
             raise KeyboardInterrupt
         return result
 
