@@ -171,10 +171,9 @@ def backward_pass(forward: ForwardPass) -> StatePosterior:
         previous, _ = chain.normalize(previous_joint)
         message, counts = chain.backward(carry.message, previous, carry.joint, step)
         # Writing in place gives the layout that a family takes. A scan's output would have the
-        # steps first, and transposing it takes a CPU a fifth of the whole E-step.
-        responsibilities = lax.dynamic_update_index_in_dim(
-            carry.responsibilities, counts.responsibilities, index, axis=1
-        )
+        # steps first, and transposing it takes a CPU a fifth of the whole E-step. With ``set`` for
+        # ``add``, a reverse-mode derivative would copy the whole array at every step.
+        responsibilities = carry.responsibilities.at[:, index].add(counts.responsibilities)
         if n_sums == 1:
             transitions = carry.transitions + counts.transitions[None]
         else:
