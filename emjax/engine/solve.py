@@ -10,7 +10,8 @@ from emjax.core.model import Model
 from emjax.core.optimize.implicit import with_derivative
 from emjax.core.problem import Problem, make_problem, make_problem_at
 from emjax.core.result import Result
-from emjax.core.runtime.settings import entry_point
+from emjax.core.runtime.compilation import jit
+from emjax.core.runtime.settings import callers_nan_check, entry_point
 from emjax.core.types import DataLike, KeyLike, Params, PyTree, Scalar
 from emjax.engine import loop
 from emjax.engine.finalize import assemble, assess
@@ -86,7 +87,7 @@ def solve(
     return _solve(options.replace(model=None)).replace(model=options.model)
 
 
-@jax.jit
+@jit
 def _solve(options: Options) -> Result:
     # The iterations are never differentiated, so nothing of them is stored.
     return _differentiable(options.problem, lax.stop_gradient(_iterate(lax.stop_gradient(options))))
@@ -114,9 +115,10 @@ def _differentiable(problem: Problem, result: Result) -> Result:
 
     def local_objective(params: Params, at: Params) -> tuple[Scalar, PyTree]:
         if problem.model.monotone:
-            log_likelihood = problem.e_step(params)[1]
-            objective = log_likelihood + problem.log_prior(params)
-            return objective, (log_likelihood, objective)
+            objective = problem.objective(params)
+            # Written so, the log-likelihood depends on `at` only through a prior. Without one, its
+            # derivative needs no linear solve, just as the objective's does not.
+            return objective, (objective - problem.log_prior(at), objective)
         # This M-step maximises something that the objective leaves out, so only Q knows of it.
         stats, log_likelihood = problem.e_step(at)
         return problem.q(params, stats), (log_likelihood, log_likelihood + problem.log_prior(at))
@@ -129,6 +131,7 @@ def _differentiable(problem: Problem, result: Result) -> Result:
         problem.model.constraints,
         problem.fixed,
         polish=jnp.where(result.converged, distance, -1.0),
+        symmetric=problem.model.monotone,
     )
     return result.replace(
         fixed=problem.fixed or None,
@@ -163,9 +166,12 @@ def step(model: Model, params: Params, data: DataLike, *, fixed: Params = None) 
         Dempster, Laird and Rubin (1977). Maximum likelihood from incomplete data via the EM
         algorithm. Journal of the Royal Statistical Society B 39.
     """
-    return _step(*make_problem_at(model, params, data, fixed))
+    problem, params = make_problem_at(model, params, data, fixed)
+    with callers_nan_check():
+        return _step(problem, params)
 
 
-@jax.jit
+@jit
 def _step(problem: Problem, params: Params) -> Params:
-    return problem.m_step(params, problem.e_step(params)[0])
+    # The backward pass computes the step again, so that a scan stores only each step's parameters.
+    return jax.checkpoint(lambda params: problem.m_step(params, problem.e_step(params)[0]))(params)

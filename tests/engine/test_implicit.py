@@ -45,6 +45,35 @@ class Sum(em.Model):
         return -self.pull * (params["a"] + params["b"]) ** 2 / 2
 
 
+class LeastSquares(em.Model):
+    """A regression with so many coefficients that the implicit system is solved by iteration.
+
+    Its M-step goes only half of the way, so a fit stops well short of the maximum.
+    """
+
+    design: np.ndarray
+    pseudo_inverse: np.ndarray
+
+    def init(self, key, y):
+        return {"coef": jnp.zeros(self.design.shape[1])}
+
+    def e_step(self, params, y):
+        return (), -((y - self.design @ params["coef"]) ** 2).sum() / 2
+
+    def m_step(self, params, stats, y):
+        return {"coef": (params["coef"] + self.pseudo_inverse @ y) / 2}
+
+
+def least_squares():
+    """Correlated covariates in units from 1e-6 to 1e6. The last is a multiple of the first."""
+    random = np.random.default_rng(0)
+    design = random.normal(size=(200, 71)).cumsum(axis=1) + 2 * random.normal(size=(200, 71))
+    design[:, -1] = design[:, 0]
+    units = 10 ** random.uniform(-6, 6, 71)
+    model = LeastSquares(design * units, np.linalg.pinv(design) / units[:, None])
+    return model, units, random.normal(size=200)
+
+
 def test_a_loose_fit_has_the_exact_gradient_under_jit_and_vmap():
     counts = jnp.stack([COUNTS, COUNTS[::-1]])
     found = jax.jit(jax.vmap(jax.grad(lambda c: theta(c, tol=0.5))))(counts)
@@ -103,6 +132,86 @@ def test_unidentified_directions_are_left_out():
 
     found = jax.jit(jax.jacfwd(fitted))(1.0)
     np.testing.assert_allclose([found["a"], found["b"]], -9 / 4**2 / 2, rtol=1e-4)
+
+
+def test_a_large_system_has_the_derivative_of_least_squares(precision):
+    model, units, y = least_squares()
+    rtol = 1e-3 if precision == "float32" else 1e-9
+
+    def fitted(y):
+        result = em.solve(model, y, restarts=1, method=EM, tol=0.5, max_iter=50)
+        return jnp.append(result.params["coef"] * units, result.log_likelihood)
+
+    differentiate = jax.jacrev if precision == "float32" else jax.jacfwd
+    found = jax.jit(differentiate(fitted))(y)
+    # The two proportional covariates share their effect evenly.
+    expected = model.pseudo_inverse * units[:, None]
+    np.testing.assert_allclose(found[:-1], expected, atol=rtol * abs(expected).max())
+    np.testing.assert_allclose(found[-1], model.design @ model.pseudo_inverse @ y - y, atol=rtol)
+
+
+@pytest.mark.every_jax
+def test_no_hessian_is_formed_and_the_likelihood_skips_the_solve():
+    model = LeastSquares(np.ones((10, 301)), np.ones((301, 10)))
+
+    def text(measure):
+        def fitted(y):
+            return measure(em.solve(model, y, restarts=1, method=EM, max_iter=20))
+
+        return jax.jit(jax.grad(fitted)).lower(np.ones(10)).as_text()
+
+    of_params = text(lambda result: result.params["coef"][0])
+    assert "301x301" not in of_params
+    of_likelihood = text(lambda result: result.log_likelihood + result.objective)
+    assert of_likelihood.count("stablehlo.while") < of_params.count("stablehlo.while")
+
+
+@pytest.mark.slow
+def test_a_large_system_that_is_not_symmetric(x64):
+    class Coupled(em.Model):
+        """Its fixed point solves mean = x + coupling @ mean."""
+
+        monotone = False
+        coupling: np.ndarray
+
+        def init(self, key, x):
+            return {"mean": jnp.zeros(70)}
+
+        def e_step(self, params, x):
+            target = x + self.coupling @ params["mean"]
+            return target, self.q(params, target, x)
+
+        def q(self, params, target, x):
+            return -((params["mean"] - target) ** 2).sum() / 2
+
+        def m_step(self, params, target, x):
+            return {"mean": target}
+
+    random = np.random.default_rng(0)
+    model, x = Coupled(0.05 * random.normal(size=(70, 70))), random.normal(size=70)
+
+    def square(x):
+        return (em.solve(model, x, restarts=1, method=EM).params["mean"] ** 2).sum() / 2
+
+    inverse = np.linalg.inv(np.eye(70) - model.coupling)
+    np.testing.assert_allclose(jax.jit(jax.hessian(square))(x), inverse.T @ inverse, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_scan_of_steps_with_missing_cells_matches_finite_differences(x64):
+    random = np.random.default_rng(0)
+    x = np.where(random.random((30, 3)) < 0.3, np.nan, random.normal(size=(30, 3)))
+    start = {"weights": np.ones(2) / 2, "mean": np.eye(2, 3), "cov": np.stack([np.eye(3)] * 2)}
+
+    def stepped(x):
+        def step(params, _):
+            return em.step(em.Mixture(em.Gaussian(), 2), params, x), None
+
+        return jnp.sin(jax.lax.scan(step, start, length=4)[0]["cov"]).sum()
+
+    evaluate, direction = jax.jit(jax.value_and_grad(stepped)), random.normal(size=x.shape)
+    expected = differences(lambda x: evaluate(x)[0], x, direction, h=1e-6)
+    np.testing.assert_allclose((evaluate(x)[1] * direction).sum(), expected, rtol=1e-6)
 
 
 def test_a_penalty_that_only_the_m_step_knows_of():

@@ -12,28 +12,35 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Jaxpr
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from emjax.constraints import Simplex
 from emjax.core import numerics, parameters
-from emjax.core.numerics import linalg
+from emjax.core.optimize.pseudo_inverse import Inverse, Product, blank_inverse
 from emjax.core.optimize.reparameterisation import Reparameterisation
 from emjax.core.parameters import Constraints
+from emjax.core.runtime.settings import derivative_rule
 from emjax.core.types import Array, Fixed, Params, PyTree, Scalar
 
-#: Maps ``(params, at)`` to a value in nats, and to any auxiliary results that depend on ``at``.
-#: For EM the value is Q(params | at), and the auxiliary result is the log-likelihood at ``at``.
+#: Maps ``(params, at)`` to a value in nats, such as Q(params | at), and to any auxiliary results.
+#: Those must be stationary in ``params``, as the value is, but may depend on ``at`` in any way.
 LocalObjective = Callable[[Params, Params], tuple[Scalar, PyTree]]
 
 # Newton's method takes only a few steps near a regular maximum. The limit allows for its linear
 # convergence near a singular one.
 _NEWTON_STEPS = 40
-# How many columns of the Jacobian are computed at once. Each takes the memory of one gradient.
-_COLUMNS_AT_ONCE = 16
 # A point is not stationary if Newton's method predicts a gain of more than this many nats from it.
 _STATIONARY_GAIN = 1e-3
-# When the Jacobian is scaled, a unitless coordinate counts as having at least this fraction of the
-# largest such curvature. Otherwise a curvature that is only rounding would be scaled up to 1.
-_LEAST_RELATIVE_CURVATURE = 1e-3
+# How many units in the last place the residual of a linear system, or a parameter, may be off by.
+_ULPS = 8
+
+
+class _Inputs(NamedTuple):
+    """What the stationary point depends on: the objective's arrays, and the fixed values."""
+
+    closed_over: list[Any]
+    fixed: Fixed | None
 
 
 class _NewtonState(NamedTuple):
@@ -42,7 +49,7 @@ class _NewtonState(NamedTuple):
     n_steps: Array | int
     params: Params
     proposal: Params
-    inverse: Array
+    inverse: Inverse
     predicted_gain: Scalar
     total_gain: Scalar
     keep_going: Array
@@ -56,6 +63,7 @@ def with_derivative(
     fixed: Fixed | None,
     *,
     polish: Array | None = None,
+    symmetric: bool = True,
 ) -> tuple[Params, PyTree]:
     """Return ``point`` and ``auxiliary`` unchanged, but with a stationary point's derivatives.
 
@@ -71,6 +79,7 @@ def with_derivative(
         polish: how many nats below the exact stationary point ``point`` may be. Newton's method
             then finds the exact point first, and the derivatives are NaN if it fails. None takes
             ``point`` to be exact.
+        symmetric: whether the value ignores ``at``, which makes J its Hessian.
     """
     point, auxiliary = lax.stop_gradient((point, auxiliary))
     # A custom derivative sees only its own arguments. So trace the objective, and pass the arrays
@@ -78,56 +87,67 @@ def with_derivative(
     traced, shapes = jax.make_jaxpr(objective, return_shape=True)(point, point)
     jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
 
-    def evaluate(closed_over: list[Any], params: Params, at: Params) -> tuple[Scalar, PyTree]:
-        flat = jax.core.eval_jaxpr(jaxpr, closed_over, *jax.tree.leaves((params, at)))
-        return jax.tree.unflatten(structure, flat)
-
     @jax.custom_jvp
-    def identity(inputs: PyTree, found: PyTree, polish: Array | None) -> PyTree:
+    def identity(inputs: _Inputs, found: PyTree, polish: Array | None) -> PyTree:
         return found
 
     def rule(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
         inputs, _, polish = primals
         found = identity(*primals)
-        system = _System(evaluate, constraints, *inputs)
-        constant = system._replace(
-            closed_over=lax.stop_gradient(system.closed_over), fixed=lax.stop_gradient(system.fixed)
-        )
+        system = _System(jaxpr, structure, constraints)
         start = lax.stop_gradient(found[0])
-        exact, inverse, valid = lax.stop_gradient(_newton(constant, start, polish))
+        exact, inverse, valid = lax.stop_gradient(
+            _newton(system, lax.stop_gradient(inputs), start, polish)
+        )
         # b - c is zero, but has the point's own derivative, which second derivatives need.
         exact = jax.tree.map(lambda a, b, c: a + (b - c), exact, found[0], start)
-        moved = _tangents(system, exact, inverse, tangents[0])
+        moved = _tangents(system, inputs, tangents[0], exact, inverse, symmetric=symmetric)
         return found, jax.tree.map(lambda leaf: leaf * jnp.where(valid, 1, jnp.nan), moved)
 
-    identity.defjvp(rule, symbolic_zeros=True)
-    return identity((list(traced.consts), fixed), (point, auxiliary), polish)
+    identity.defjvp(derivative_rule(rule), symbolic_zeros=True)
+    return identity(_Inputs(list(traced.consts), fixed), (point, auxiliary), polish)
 
 
-class _System(NamedTuple):
-    """The equations G = 0, in coordinates around some origin."""
+class _System:
+    """The equations G = 0, in coordinates around any origin.
 
-    evaluate: Callable[[list[Any], Params, Params], tuple[Scalar, PyTree]]
-    constraints: Constraints
-    closed_over: list[Any]
-    fixed: Fixed | None
+    Args:
+        jaxpr: the traced objective.
+        structure: the structure of its results.
+        constraints: the sets that the parameters live in.
+    """
 
-    def reparameterise(self, origin: Params) -> Reparameterisation:
-        origin = parameters.impose(
-            _zero_tiny_probabilities(origin, self.constraints), self.fixed, self.constraints
-        )
-        return Reparameterisation(origin, self.constraints, self.fixed)
+    def __init__(self, jaxpr: Jaxpr, structure: PyTree, constraints: Constraints) -> None:
+        # Drop what no result needs, such as an E-step's statistics, or JAX would differentiate it.
+        self._jaxpr, _ = dce_jaxpr(jaxpr, True, instantiate=True)
+        self._structure = structure
+        self._constraints = constraints
+        # With `jit`, each of these is traced once for both Newton's method and the derivative.
+        self.score = jax.jit(self._score)
+        self.linearize = jax.jit(self._linearize)
 
-    def score(
-        self, coordinates: Reparameterisation, vector: Array
-    ) -> tuple[Array, tuple[Params, PyTree]]:
-        """Return G at ``vector``, together with the parameters and auxiliary results there."""
-        at = coordinates.params(vector)
-        score, auxiliary = jax.grad(
-            lambda vector: self.evaluate(self.closed_over, coordinates.params(vector), at),
-            has_aux=True,
-        )(vector)
-        return score, (at, auxiliary)
+    def reparameterise(self, inputs: _Inputs, origin: Params) -> Reparameterisation:
+        """Return coordinates around ``origin``, with the fixed values put in."""
+        origin = _zero_tiny_probabilities(origin, self._constraints)
+        origin = parameters.impose(origin, inputs.fixed, self._constraints)
+        return Reparameterisation(origin, self._constraints, inputs.fixed)
+
+    def evaluate(self, inputs: _Inputs, params: Params, at: Params) -> tuple[Scalar, PyTree]:
+        """Return the objective's value and its auxiliary results."""
+        flat = jax.core.eval_jaxpr(self._jaxpr, inputs.closed_over, *jax.tree.leaves((params, at)))
+        return jax.tree.unflatten(self._structure, flat)
+
+    def _score(self, inputs: _Inputs, origin: Params, vector: Array) -> tuple[Array, Scalar]:
+        """Return G at the coordinates ``vector``, and the objective's value there."""
+        coordinates = self.reparameterise(inputs, origin)
+        params, pull_back = jax.vjp(coordinates.params, vector)
+        value, gradient = jax.value_and_grad(lambda p: self.evaluate(inputs, p, params)[0])(params)
+        return pull_back(gradient)[0], value
+
+    def _linearize(self, inputs: _Inputs, origin: Params) -> tuple[Array, Product, Scalar]:
+        """Return G at ``origin``, the function that multiplies by J, and the objective's value."""
+        zero = jnp.zeros(self.reparameterise(inputs, origin).size)
+        return jax.linearize(functools.partial(self.score, inputs, origin), zero, has_aux=True)
 
 
 def _zero_tiny_probabilities(params: Params, constraints: Constraints) -> Params:
@@ -139,56 +159,40 @@ def _zero_tiny_probabilities(params: Params, constraints: Constraints) -> Params
     return parameters.unnamed(values, params)
 
 
-def _newton(system: _System, start: Params, polish: Array | None) -> tuple[Params, Array, Array]:
+def _newton(
+    system: _System, inputs: _Inputs, start: Params, polish: Array | None
+) -> tuple[Params, Inverse, Array]:
     """Return the exact stationary point near ``start``, J⁺ there, and whether it was found."""
-
-    def linearize(params: Params) -> tuple[Params, Array, Scalar]:
-        """Return the point after one damped Newton step, J⁺, and the step's predicted gain."""
-        coordinates = system.reparameterise(params)
-        zero = jnp.zeros(coordinates.size)
-
-        def column(index: Array) -> tuple[Array, Array]:
-            direction = jax.nn.one_hot(index, coordinates.size, dtype=zero.dtype)
-            return jax.jvp(
-                lambda vector: system.score(coordinates, vector)[0], (zero,), (direction,)
-            )
-
-        # Pad to equal batches: a remainder would compile a second copy of the derivative.
-        count = -(-coordinates.size // _COLUMNS_AT_ONCE)
-        indices = jnp.arange(count * -(-coordinates.size // count)).reshape(count, -1)
-        scores, columns = lax.map(jax.vmap(column), indices)
-        score = scores[0, 0]
-        inverse = _pseudo_inverse(
-            columns.reshape(-1, coordinates.size)[: coordinates.size].T, coordinates
-        )
-        step = -numerics.matmul(inverse, score)
-        predicted_gain = jnp.abs((step * score).sum()) / 2
-        return (
-            coordinates.params(step / jnp.maximum(jnp.sqrt(predicted_gain), 1)),
-            inverse,
-            predicted_gain,
-        )
-
+    coordinates = system.reparameterise(inputs, start)
+    blank = blank_inverse(coordinates.size)
     if polish is None:
-        return start, linearize(start)[1], jnp.array(True)
+        product = system.linearize(inputs, start)[1]
+        return start, blank.update(product, coordinates.unitless), jnp.array(True)
 
     def iterate(state: _NewtonState) -> _NewtonState:
-        proposal, inverse, gain = linearize(state.proposal)
+        coordinates = system.reparameterise(inputs, state.proposal)
+        score, product, value = system.linearize(inputs, state.proposal)
+        inverse = state.inverse.update(product, coordinates.unitless)
+        # Half of the digits are enough, since the next step corrects this one.
+        step, _ = inverse.apply(product, -score, numerics.epsilon() ** 0.5)
+        gain = jnp.abs((step * score).sum()) / 2
+        proposal = coordinates.params(step / jnp.maximum(jnp.sqrt(gain), 1))
         total_gain = state.total_gain + gain
-        # Go on for as long as the gain keeps halving, even once it is tiny: the Jacobian is
-        # singular along a flat direction only at the exact point.
-        keep_going = (gain > _STATIONARY_GAIN) | (gain < state.predicted_gain / 2)
+        # Go on for as long as the gain keeps halving, until rounding the parameters would lose as
+        # much: the Jacobian is singular along a flat direction only at the exact point.
+        rounding = _ULPS * numerics.epsilon() ** 2 * jnp.abs(value)
+        improving = (gain < state.predicted_gain / 2) & (gain > rounding)
+        keep_going = (gain > _STATIONARY_GAIN) | improving
         keep_going &= (state.n_steps < _NEWTON_STEPS) & (total_gain <= polish)
         return _NewtonState(
             state.n_steps + 1, state.proposal, proposal, inverse, gain, total_gain, keep_going
         )
 
-    size = system.reparameterise(start).size
     first = _NewtonState(
         n_steps=0,
         params=start,
         proposal=start,
-        inverse=jnp.zeros((size, size)),
+        inverse=blank,
         predicted_gain=jnp.zeros(()) + jnp.inf,
         total_gain=jnp.zeros(()),
         keep_going=jnp.array(True),
@@ -198,22 +202,17 @@ def _newton(system: _System, start: Params, polish: Array | None) -> tuple[Param
     return last.params, last.inverse, found
 
 
-def _pseudo_inverse(jacobian: Array, coordinates: Reparameterisation) -> Array:
-    """Compute J⁺. J is first scaled to a unit diagonal, so that its rank ignores units."""
-    jacobian = jnp.where(coordinates.free & coordinates.free[:, None], jacobian, 0)
-    curvature = jnp.abs(jnp.diagonal(jacobian))
-    floor = _LEAST_RELATIVE_CURVATURE * jnp.where(coordinates.unitless, curvature, 0).max()
-    scale = numerics.divide(1, jnp.sqrt(jnp.maximum(curvature, floor * coordinates.unitless)))
-    scaled = scale[:, None] * jacobian * scale
-    finite = jnp.isfinite(scaled).all()
-    pinv = functools.partial(jnp.linalg.pinv, rtol=numerics.epsilon() ** (2 / 3))
-    inverse = linalg.singly(pinv, jnp.where(finite, scaled, 0))
-    return jnp.where(finite, scale[:, None] * inverse * scale, jnp.nan)
-
-
-def _tangents(system: _System, point: Params, inverse: Array, input_tangents: PyTree) -> PyTree:
+def _tangents(
+    system: _System,
+    inputs: _Inputs,
+    input_tangents: _Inputs,
+    point: Params,
+    inverse: Inverse,
+    *,
+    symmetric: bool,
+) -> PyTree:
     """Compute the tangents of the point and the auxiliary results from those of the inputs."""
-    inputs, structure = jax.tree.flatten((system.closed_over, system.fixed))
+    leaves, structure = jax.tree.flatten(inputs)
     # Leave out the inputs that do not vary. A tangent of zeros would give NaN when it is
     # multiplied by a missing or infinite value.
     tangents = {
@@ -221,20 +220,36 @@ def _tangents(system: _System, point: Params, inverse: Array, input_tangents: Py
         for i, tangent in enumerate(jax.tree.leaves(input_tangents))
         if not isinstance(tangent, SymbolicZero)
     }
+    primals = {i: leaves[i] for i in tangents}
+    zero = jnp.zeros(system.reparameterise(inputs, point).size)
 
-    def score(vector: Array, moving: dict[int, Array]) -> PyTree:
-        leaves = [moving.get(i, x) for i, x in enumerate(inputs)]
-        closed_over, fixed = jax.tree.unflatten(structure, leaves)
-        moved = system._replace(closed_over=closed_over, fixed=fixed)
-        return moved.score(moved.reparameterise(point), vector)
+    def inputs_with(moving: dict[int, Array]) -> _Inputs:
+        return jax.tree.unflatten(structure, [moving.get(i, x) for i, x in enumerate(leaves)])
 
-    zero = jnp.zeros(len(inverse))
-    primals = zero, {i: inputs[i] for i in tangents}
+    def score(moving: dict[int, Array]) -> Array:
+        return system.score(inputs_with(moving), point, zero)[0]
 
-    # The first round solves the linear system and the second refines it, which is also what makes
-    # second derivatives right. The third reads off the result.
-    def refine(direction: Array, _: None) -> tuple[Array, PyTree]:
-        residual, moved = jax.jvp(score, primals, (direction, tangents))[1]
-        return direction - numerics.matmul(inverse, residual), moved
+    def results(vector: Array, moving: dict[int, Array]) -> tuple[Params, PyTree]:
+        moved = inputs_with(moving)
+        coordinates = system.reparameterise(moved, point)
+        # Only `at` follows the solution, since the results are stationary in `params`. That is the
+        # envelope theorem. JAX then drops the solve if all that is wanted ignores `at`.
+        at = coordinates.params(vector)
+        return at, system.evaluate(moved, coordinates.params(zero), at)[1]
 
-    return jax.tree.map(lambda rounds: rounds[-1], lax.scan(refine, zero, length=3)[1])
+    # JAX differentiates and transposes this call as the solution of J x = b, and never looks inside
+    # the solvers. That gives reverse mode, and second derivatives.
+    direction = lax.custom_linear_solve(
+        system.linearize(inputs, point)[1],
+        -jax.jvp(score, (primals,), (tangents,))[1],
+        solve=functools.partial(_solve, inverse),
+        transpose_solve=functools.partial(_solve, inverse.transposed()),
+        symmetric=symmetric,
+    )
+    return jax.jvp(results, (zero, primals), (direction, tangents))[1]
+
+
+def _solve(inverse: Inverse, product: Product, right: Array) -> Array:
+    """Return J⁺ ``right`` to full precision, or else NaN."""
+    solution, converged = inverse.apply(product, right, _ULPS * numerics.epsilon())
+    return jnp.where(converged, solution, jnp.nan)
