@@ -15,7 +15,15 @@ from emjax.core.module import Module
 from emjax.core.numerics import linalg
 from emjax.core.types import Array, HostArray
 
-__all__ = ["interval", "positive", "positive_definite", "real", "simplex", "unit_interval"]
+__all__ = [
+    "interval",
+    "positive",
+    "positive_definite",
+    "real",
+    "simplex",
+    "unit_interval",
+    "unit_vector",
+]
 
 # How far a user's values may miss an equality, such as a sum of 1. It allows for float32 rounding.
 _TOLERANCE = 1e-5
@@ -31,8 +39,10 @@ class Constraint(Module):
     boundary stays there. In every method, ``is_fixed`` marks the entries that the user has fixed.
     """
 
-    #: Whether the coordinates are log ratios, as opposed to having the parameter's own units.
+    #: Whether the coordinates are ratios or angles, as opposed to having the parameter's units.
     unitless: ClassVar[bool] = True
+    #: How many of the last axes the constraint ties together. None means all of them.
+    event_ndim: ClassVar[int | None] = None
 
     def move(self, origin: Array, step: Array, is_fixed: Array) -> Array:
         """Return the value at the coordinates ``step``, which is zero where `free` is false."""
@@ -70,6 +80,7 @@ class Real(Constraint):
     """Any number."""
 
     unitless = False
+    event_ndim = 0
 
     def move(self, origin: Array, step: Array, is_fixed: Array) -> Array:
         return origin + step
@@ -80,6 +91,8 @@ class Real(Constraint):
 
 class Equal(Real):
     """Any one number, repeated along the last axis."""
+
+    event_ndim = 1
 
     def move(self, origin: Array, step: Array, is_fixed: Array) -> Array:
         return origin + step[..., :1]
@@ -95,6 +108,8 @@ class Equal(Real):
 
 class Positive(Constraint):
     """Zero or more, moved on the log scale."""
+
+    event_ndim = 0
 
     def move(self, origin: Array, step: Array, is_fixed: Array) -> Array:
         return origin * jnp.exp(step)
@@ -114,6 +129,8 @@ class Interval(Constraint):
 
     low: float
     high: float
+
+    event_ndim = 0
 
     def move(self, origin: Array, step: Array, is_fixed: Array) -> Array:
         below = (origin - self.low) * jax.nn.sigmoid(step)
@@ -135,6 +152,8 @@ class Interval(Constraint):
 class Simplex(Constraint):
     """Probabilities along the last axis, moved by log ratios to the largest free one."""
 
+    event_ndim = 1
+
     def move(self, origin: Array, step: Array, is_fixed: Array) -> Array:
         step = jnp.where(origin > 0, step, 0)
         scaled = origin * jnp.exp(step - jax.lax.stop_gradient(step.max(-1, keepdims=True)))
@@ -142,19 +161,16 @@ class Simplex(Constraint):
 
     def difference(self, origin: Array, value: Array, is_fixed: Array) -> Array:
         ratio = _log_ratio(value, origin)
-        return ratio - jnp.where(self._pivot(origin, is_fixed), ratio, 0).sum(-1, keepdims=True)
+        return ratio - jnp.where(_pivot(origin, is_fixed), ratio, 0).sum(-1, keepdims=True)
 
     def free(self, origin: Array, is_fixed: Array) -> Array:
-        return ~is_fixed & (origin > 0) & ~self._pivot(origin, is_fixed)
+        return ~is_fixed & (origin > 0) & ~_pivot(origin, is_fixed)
 
     def count(self, is_fixed: HostArray) -> Any:
-        return ((~is_fixed).sum(axis=-1) - (~is_fixed).any(axis=-1)).sum()
+        return _count_less_one(is_fixed)
 
     def violation(self, value: np.ndarray) -> str | None:
-        excess = np.nansum(value, axis=-1) - 1
-        # If some entries are NaN, those that are given need only sum to at most 1.
-        wrong = np.where(np.isnan(value).any(axis=-1), excess, np.abs(excess)) > _TOLERANCE
-        if (value < 0).any() or wrong.any():
+        if (value < 0).any() or _misses_total(value, np.nansum(value, axis=-1) - 1):
             return "probabilities that sum to 1 along the last axis"
         return None
 
@@ -166,14 +182,55 @@ class Simplex(Constraint):
         shares = numerics.divide(drawn, drawn.sum(-1, keepdims=True), even)
         return jnp.where(free, remaining_mass * shares, given)
 
-    def _pivot(self, origin: Array, is_fixed: Array) -> Array:
-        """Mark the largest entry that is not fixed. The others are measured relative to it."""
-        largest = jnp.where(is_fixed, -1, origin).argmax(axis=-1, keepdims=True)
-        return jnp.arange(origin.shape[-1]) == largest
+
+class UnitVector(Constraint):
+    """Vectors of norm 1 along the last axis, moved by stereographic projection.
+
+    The free entries lie on a sphere, whose radius is what the fixed ones leave. The coordinates
+    span its tangent plane at the origin, and the largest free entry has none.
+    """
+
+    event_ndim = 1
+
+    def move(self, origin: Array, step: Array, is_fixed: Array) -> Array:
+        centre = _normalise(jnp.where(is_fixed, 0, origin))
+        moved = (1 - _dot(step, step) / 4) * centre + self._reflect(step, centre, is_fixed)
+        return self.complete(moved, jnp.where(is_fixed, origin, jnp.nan))
+
+    def difference(self, origin: Array, value: Array, is_fixed: Array) -> Array:
+        centre, moved = (_normalise(jnp.where(is_fixed, 0, v)) for v in (origin, value))
+        cosine = _dot(centre, moved)
+        tangent = numerics.divide(2 * (moved - cosine * centre), 1 + cosine)
+        return self._reflect(tangent, centre, is_fixed)
+
+    def free(self, origin: Array, is_fixed: Array) -> Array:
+        has_room = (~is_fixed & (origin != 0)).any(axis=-1, keepdims=True)
+        return ~is_fixed & has_room & ~_pivot(jnp.abs(origin), is_fixed)
+
+    def count(self, is_fixed: HostArray) -> Any:
+        return _count_less_one(is_fixed)
+
+    def violation(self, value: np.ndarray) -> str | None:
+        excess = np.sqrt(np.nansum(value**2, axis=-1)) - 1
+        return "of norm 1 along the last axis" if _misses_total(value, excess) else None
+
+    def complete(self, drawn: Array, given: Array) -> Array:
+        free = jnp.isnan(given)
+        known, drawn = jnp.where(free, 0, given), jnp.where(free, drawn, 0)
+        # If the free entries were all drawn as zero, they have no direction, and get equal values.
+        direction = _normalise(jnp.where((drawn != 0).any(axis=-1, keepdims=True), drawn, free))
+        return jnp.where(free, _root(1 - _dot(known, known)) * direction, given)
+
+    def _reflect(self, vector: Array, centre: Array, is_fixed: Array) -> Array:
+        """Swap the tangent plane at ``centre`` with the plane in which the pivot entry is zero."""
+        normal = centre + jnp.sign(centre) * _pivot(jnp.abs(centre), is_fixed)
+        return vector - 2 * numerics.divide(_dot(normal, vector), _dot(normal, normal)) * normal
 
 
 class PositiveDefinite(Constraint):
     """Covariance matrices on the last two axes, moved by scaling their Cholesky factor."""
+
+    event_ndim = 2
 
     def move(self, origin: Array, step: Array, is_fixed: Array) -> Array:
         identity = jnp.eye(origin.shape[-1], dtype=origin.dtype)
@@ -204,6 +261,37 @@ class PositiveDefinite(Constraint):
             if symmetric and (np.linalg.eigvalsh(correlations) > 0).all():
                 return None
         return "symmetric and positive definite"
+
+
+def _pivot(sizes: Array, is_fixed: Array) -> Array:
+    """Mark the largest entry that is not fixed. It follows from the others along the last axis."""
+    largest = jnp.where(is_fixed, -1, sizes).argmax(axis=-1, keepdims=True)
+    return jnp.arange(sizes.shape[-1]) == largest
+
+
+def _count_less_one(is_fixed: HostArray) -> Any:
+    """Count the entries that are not fixed, less one in each vector along the last axis."""
+    return ((~is_fixed).sum(axis=-1) - (~is_fixed).any(axis=-1)).sum()
+
+
+def _misses_total(value: np.ndarray, excess: np.ndarray) -> bool:
+    """Whether some vector's sum or norm is not 1, given the ``excess`` of each over 1."""
+    # If some entries are NaN, those that are given may fall short of the total.
+    return bool((np.where(np.isnan(value).any(axis=-1), excess, abs(excess)) > _TOLERANCE).any())
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return (a * b).sum(axis=-1, keepdims=True)
+
+
+def _root(square: Array) -> Array:
+    """Take the square root. From zero down it is zero, with a gradient of zero instead of NaN."""
+    return jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
+
+
+def _normalise(vector: Array) -> Array:
+    """Scale to norm 1 along the last axis. A vector of zeros stays as it is."""
+    return numerics.divide(vector, _root(_dot(vector, vector)))
 
 
 def _log_ratio(value: Array, origin: Array) -> Array:
@@ -243,5 +331,7 @@ positive: Constraint = Positive()
 unit_interval: Constraint = interval(0, 1)
 #: The last axis holds probabilities that sum to 1.
 simplex: Constraint = Simplex()
+#: The last axis holds a vector of norm 1, such as a direction.
+unit_vector: Constraint = UnitVector()
 #: The last two axes hold a symmetric positive definite matrix.
 positive_definite: Constraint = PositiveDefinite()

@@ -16,6 +16,7 @@ from emjax import constraints as sets
 from emjax.core import numerics, parameters
 from emjax.core.numerics import linalg
 from emjax.core.problem import Problem
+from emjax.core.projection import Projectable
 from emjax.core.types import Array, Params
 
 # This share of an entry's size is added to its unit of change. Otherwise the rounding error of an
@@ -87,6 +88,17 @@ def _(constraint: sets.Simplex, value: Array, fallback: Array, is_fixed: Array) 
     # that add up to more than 1 would look like a gain in likelihood.
     free_mass = jnp.maximum(1 - (fallback * is_fixed).sum(-1, keepdims=True), 0)
     return value * numerics.divide(free_mass, (value * ~is_fixed).sum(-1, keepdims=True))
+
+
+@_project.register
+def _(constraint: sets.UnitVector, value: Array, fallback: Array, is_fixed: Array) -> Array:
+    return constraint.complete(value, jnp.where(is_fixed, fallback, jnp.nan))
+
+
+@_project.register
+def _(constraint: Projectable, value: Array, fallback: Array, is_fixed: Array) -> Array:
+    projected = constraint.project(value)
+    return jnp.where(jnp.isfinite(projected).all(), projected, fallback)
 
 
 @_project.register
