@@ -1,6 +1,6 @@
 """Parameters by name: finding their constraints, and reading the values that users give."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,11 @@ from emjax.core import numerics
 from emjax.core.types import Array, Fixed, HostArray, Params
 
 Constraints = Mapping[str, Constraint]
+
+# The name of parameters that are one bare array, and not a structure of several.
+_BARE = "params"
+# A message lists at most this many entries, to stay readable.
+_ENTRIES_SHOWN = 12
 
 
 def named(params: Params) -> dict[str, Any]:
@@ -58,6 +63,12 @@ def count_free(params: Params, fixed: Fixed | None, constraints: Constraints) ->
     )
 
 
+def abridge(labels: Sequence[str]) -> str:
+    """Join labels such as ``coef[1, 0]`` for a message, up to a limit, and count the rest."""
+    more = len(labels) - _ENTRIES_SHOWN
+    return ", ".join(labels[:_ENTRIES_SHOWN]) + (f" and {more} more" if more > 0 else "")
+
+
 def as_dict(params: object) -> dict[str, Any]:
     """Check that a user's ``params`` is a dict, for a model that reads it unvalidated."""
     _refuse_result("params", params)
@@ -79,7 +90,7 @@ def read_values(
 
     Args:
         argument: what to call them in a message.
-        given: a dict with some of the names, or a pytree like the parameters.
+        given: a pytree like the parameters, or a dict with some of their names or groups.
         expected: the shapes that the model expects.
         constraints: what to check the values against; None checks names and shapes only.
         restart_axis: whether a value may have one more axis in front.
@@ -87,20 +98,10 @@ def read_values(
     """
     _refuse_result(argument, given)
     shapes = {name: leaf.shape for name, leaf in named(expected).items()}
-    found = jax.tree_util.tree_flatten_with_path(
-        dict(given) if isinstance(given, Mapping) else given,
-        is_leaf=lambda node: isinstance(node, list | tuple) and not hasattr(node, "_fields"),
-    )[0]
-    pending = [(_name(path), value) for path, value in found]
     values = {}
-    for name, value in pending:
-        prefix = "" if name == "params" else f"{name}."
-        if name not in shapes and any(other.startswith(f"{prefix}0") for other in shapes):
-            # The model has a list of parameters under this name, so read its items one by one.
-            pending += [(f"{prefix}{i}", item) for i, item in enumerate(value)]
-            continue
+    for name, value in _split(given, "", shapes):
         if name not in shapes:
-            wrong = f"has no parameter {name!r}" if prefix else "takes a dict of parameters"
+            wrong = f"has no parameter {name!r}" if name else "takes a dict of parameters"
             raise ValueError(f"{argument}: this model {wrong}; its names are {', '.join(shapes)}.")
         label = f"{argument}[{name!r}]"
         array = _reshape(label, _as_floats(label, value), shapes[name], restart_axis, context)
@@ -114,8 +115,38 @@ def read_values(
     return values
 
 
+def _split(given: Params, name: str, names: Collection[str]) -> Iterator[tuple[str, object]]:
+    """Take apart what a user gave for the parameter or group ``name``, and name the parts.
+
+    A list may be one array or a group of several, such as layers. Only the model's own ``names``
+    can tell. A part whose name the model does not know is yielded whole. None is left out.
+    """
+    if given is None:
+        return
+    if not name and set(names) == {_BARE} and not isinstance(given, Mapping):
+        name = _BARE
+    prefix = f"{name}." if name else ""
+    parts = []
+    if name not in names and any(other.startswith(prefix) for other in names):
+        parts = _children(given, numbered=f"{prefix}0" in names)
+    for key, part in parts:
+        yield from _split(part, prefix + key, names)
+    if not parts and (name in names or jax.tree.leaves(given)):
+        yield name, given
+
+
+def _children(node: Params, *, numbered: bool) -> list[tuple[str, Params]]:
+    """List what a pytree holds one level down. If ``numbered``, an array counts as a list."""
+    if isinstance(node, Mapping):
+        return [(str(key), child) for key, child in node.items()]
+    if numbered and getattr(node, "ndim", 0):
+        node = list(node)
+    children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    return [(_name(path), child) for path, child in children if path]
+
+
 def _name(path: jax.tree_util.KeyPath) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
+    return jax.tree_util.keystr(path, simple=True, separator=".") or _BARE
 
 
 def _as_floats(label: str, value: object) -> np.ndarray:
