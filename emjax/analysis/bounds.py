@@ -16,12 +16,15 @@ from emjax.core.data.table import read_array
 from emjax.core.model import Model, read_params
 from emjax.core.problem import Problem, make_problem_at
 from emjax.core.protocols import HasLogJoints, has_log_joints, has_temperature
+from emjax.core.runtime.compilation import jit
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Params, Scalar
 
 # How far a row of a user's posterior may sum from 1. It allows for rounding in float32.
 _SUM_TOLERANCE = 1e-4
 
 
+@entry_point
 def q_function(model: Model, params: Params, at: Params, data: DataLike) -> Scalar:
     """Compute Q, the complete-data log-likelihood averaged over the posterior at ``at``.
 
@@ -52,6 +55,7 @@ def q_function(model: Model, params: Params, at: Params, data: DataLike) -> Scal
     return _q_function(*_read_pair(model, params, at, data))
 
 
+@entry_point
 def lower_bound(model: Model, params: Params, at: Params, data: DataLike) -> Scalar:
     """Compute the lower bound on the log-likelihood L that an EM step from ``at`` maximises.
 
@@ -83,6 +87,7 @@ def lower_bound(model: Model, params: Params, at: Params, data: DataLike) -> Sca
     return _lower_bound(*_read_pair(model, params, at, data))
 
 
+@entry_point
 def free_energy(model: Model, params: Params, posterior: ArrayLike, data: DataLike) -> Scalar:
     """Compute the free energy, on which EM is coordinate ascent.
 
@@ -116,10 +121,11 @@ def free_energy(model: Model, params: Params, posterior: ArrayLike, data: DataLi
     problem, params = make_problem_at(model, params, data)
     if not has_log_joints(model):
         raise _not_enumerable("free_energy", model)
-    shape = _log_joints.eval_shape(problem, params).shape
+    shape = jax.eval_shape(_log_joints, problem, params).shape
     return _free_energy(problem, params, _read_posterior(posterior, shape))
 
 
+@entry_point
 def entropy(model: Model, params: Params, data: DataLike) -> Scalar:
     """Compute the entropy of the discrete latent variables, given the data.
 
@@ -179,30 +185,30 @@ def _read_pair(
     return problem, params, read_params(problem.model, at, problem.data)
 
 
-@jax.jit
+@jit
 def _q_function(problem: Problem, params: Params, at: Params) -> Scalar:
     return problem.model.q(params, problem.e_step(at)[0], problem.data)
 
 
-@jax.jit
+@jit
 def _lower_bound(problem: Problem, params: Params, at: Params) -> Scalar:
     stats, log_likelihood = problem.e_step(at)
     gain = problem.model.q(params, stats, problem.data) - problem.model.q(at, stats, problem.data)
     return log_likelihood + gain
 
 
-@jax.jit
+@jit
 def _log_joints(problem: Problem, params: Params) -> Array:
     return cast(HasLogJoints, problem.model).log_joints(params, problem.data)
 
 
-@jax.jit
+@jit
 def _free_energy(problem: Problem, params: Params, posterior: Array) -> Scalar:
     energy = numerics.weigh(posterior, _log_joints(problem, params))
     return _total(problem, energy - numerics.weigh(posterior, numerics.safe_log(posterior)))
 
 
-@jax.jit
+@jit
 def _entropy(problem: Problem, params: Params) -> Scalar:
     if has_log_joints(problem.model):
         posterior = numerics.softmax(_log_joints(problem, params).T)[0].T

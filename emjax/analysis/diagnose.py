@@ -2,8 +2,6 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,10 +14,8 @@ from emjax.core.data.containers import to_device
 from emjax.core.errors import warn
 from emjax.core.model import Model
 from emjax.core.problem import make_problem_at
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import DataLike, Params
-
-# A warning lists at most this many entries, to stay readable.
-_ENTRIES_SHOWN = 12
 
 _MEANING = {
     "maximum": "the objective falls in every direction",
@@ -68,9 +64,8 @@ class Diagnosis:
         return "\n".join([f"{self.kind}: {_MEANING[self.kind]}.", *shown])
 
 
-def diagnose(
-    model: Model, params: Params, data: DataLike, *, fixed: Mapping[str, Any] | None = None
-) -> Diagnosis:
+@entry_point
+def diagnose(model: Model, params: Params, data: DataLike, *, fixed: Params = None) -> Diagnosis:
     """Say whether ``params`` is a maximum of the objective, and how fast EM converges to it.
 
     It compares the observed information with the complete-data information. EM's rate is one minus
@@ -104,8 +99,9 @@ def diagnose(
     return diagnosis
 
 
+@entry_point
 def standard_errors(
-    model: Model, params: Params, data: DataLike, *, fixed: Mapping[str, Any] | None = None
+    model: Model, params: Params, data: DataLike, *, fixed: Params = None
 ) -> Params:
     """Compute the standard errors of a fit from the observed information.
 
@@ -146,7 +142,7 @@ def standard_errors(
 
 
 def _diagnose(
-    model: Model, params: Params, data: DataLike, fixed: Mapping[str, Any] | None
+    model: Model, params: Params, data: DataLike, fixed: Params
 ) -> tuple[Diagnosis, Params]:
     """Return the diagnosis, and the parameters with NaN for padding, as a result holds them."""
     problem, params = make_problem_at(model, params, data, fixed)
@@ -271,5 +267,4 @@ def _list_entries(params: Params, chosen: np.ndarray) -> str:
             labels.append(name if marks.size == 1 else f"all of {name}")
         else:
             labels += [f"{name}{index}" for index in np.argwhere(marks).tolist()]
-    more = len(labels) - _ENTRIES_SHOWN
-    return ", ".join(labels[:_ENTRIES_SHOWN]) + (f" and {more} more" if more > 0 else "")
+    return parameters.abridge(labels)

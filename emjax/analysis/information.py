@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from emjax.analysis.local_objective import LocalObjective, sum_rounding
+from emjax.analysis.programs import compile_ahead, program_at
 from emjax.core import numerics
 from emjax.core.problem import Problem
 from emjax.core.types import Params, Stats
@@ -126,6 +127,8 @@ class Information:
                 f"The model has {size} parameters, and its information matrix is only formed for "
                 f"up to {_MAX_COORDINATES}. Use em.bootstrap."
             )
+        compile_ahead(self.objective.program)
+        compile_ahead(_complete_data_objective(problem, params).program)
         if not np.isfinite(self.objective.value):
             raise ValueError(f"The objective at params is {self.objective.value}; expected a fit.")
         free = np.flatnonzero(self.objective.centre.free)
@@ -152,9 +155,7 @@ class Information:
     def _update_spectrum(self) -> None:
         """Compute both informations among the active coordinates, and store their spectrum."""
         objective, active = self.objective, self.active
-        stats = _statistics(objective.problem, objective.origin)
-        q = LocalObjective.of_q(objective.problem, objective.origin, stats)
-        complete = q.information(active)
+        complete = _complete_data_objective(objective.problem, objective.origin).information(active)
         observed = objective.information(active)
         nearly_flat = abs(observed.diagonal()) <= _PLATEAU_FRACTION * abs(complete.diagonal())
         self._nearly_flat = active[nearly_flat & objective.unitless[active]]
@@ -249,6 +250,11 @@ class Information:
         return bool(leaving.any())
 
 
-@jax.jit
+def _complete_data_objective(problem: Problem, params: Params) -> LocalObjective:
+    """Return Q( · | params) plus the log prior, centred on ``params``."""
+    stats = program_at(_statistics, problem, params)(problem, params)
+    return LocalObjective.of_q(problem, params, stats)
+
+
 def _statistics(problem: Problem, params: Params) -> Stats:
     return problem.e_step(params)[0]

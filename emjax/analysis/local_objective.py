@@ -15,8 +15,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from emjax import constraints as sets
+from emjax.analysis.programs import program_at
 from emjax.core import numerics, parameters
 from emjax.core.problem import Problem
+from emjax.core.runtime.compilation import Program
 from emjax.core.types import Array, Params, PyTree, Scalar, Stats
 
 #: A function of a problem, the parameters, and any further arrays that it needs.
@@ -77,12 +79,19 @@ class LocalObjective:
         """Return the same function, centred on another point."""
         return LocalObjective(self.function, self.problem, origin, self.context)
 
+    @functools.cached_property
+    def program(self) -> Program:
+        """The program behind `evaluate`, which all origins share."""
+        vector = np.zeros(len(self.names), numerics.float_dtype())
+        arguments = self.problem, self.origin, self.context, vector, vector
+        return program_at(_evaluate, *arguments, function=self.function)
+
     def evaluate(self, vector: ArrayLike = 0.0, direction: ArrayLike = 0.0) -> Evaluation:
         """Evaluate at the coordinates ``vector``, with second derivatives along ``direction``."""
         shape, dtype = self.names.shape, numerics.float_dtype()
         with np.errstate(over="ignore"):
             inputs = [np.broadcast_to(v, shape).astype(dtype) for v in (vector, direction)]
-        found = _evaluate(self.function, self.problem, self.origin, self.context, *inputs)
+        found = self.program(self.problem, self.origin, self.context, *inputs)
         return jax.tree.map(np.asarray, found)
 
     @functools.cached_property
@@ -155,14 +164,14 @@ def _q_minus_linear(problem: Problem, params: Params, context: tuple[Stats, Para
     return problem.q(params, stats) - sum(jax.tree.leaves(linear))
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _evaluate(
-    function: Function,
     problem: Problem,
     origin: Params,
     context: PyTree,
     vector: Array,
     direction: Array,
+    *,
+    function: Function,
 ) -> Evaluation:
     coordinates = problem.reparameterise(origin)
 

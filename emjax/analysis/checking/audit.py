@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from emjax.analysis.checking import entries
 from emjax.analysis.checking.counterexamples import (
     Counterexample,
     LocalSearch,
@@ -15,7 +16,7 @@ from emjax.analysis.checking.counterexamples import (
     exceeds,
     with_values,
 )
-from emjax.analysis.checking.report import Failure
+from emjax.analysis.checking.report import Failure, indices_of
 from emjax.analysis.local_objective import (
     LocalObjective,
     differentiate,
@@ -24,9 +25,11 @@ from emjax.analysis.local_objective import (
     stop_gradient_on_boundary,
     sum_rounding,
 )
+from emjax.analysis.programs import program_at
 from emjax.core import numerics, parameters
 from emjax.core.data.containers import to_device
 from emjax.core.problem import Problem
+from emjax.core.runtime.compilation import Program
 from emjax.core.types import Params, Scalar, Stats
 
 # Rounding may carry a value that belongs on a boundary just beyond it. A value is invalid only if
@@ -56,14 +59,18 @@ class Step(NamedTuple):
     new: Params
     n_observations: Scalar
 
+    @staticmethod
+    def program(problem: Problem, params: Params) -> Program:
+        """Return the program behind `take`."""
+        return program_at(_take, problem, params)
+
     @classmethod
     def take(cls, problem: Problem, params: Params) -> "Step":
         """Take a step from ``params``. All but the statistics are copied to the host."""
-        step = _take(problem, params)
+        step = cls.program(problem, params)(problem, params)
         return jax.device_get(step._replace(stats=None))._replace(stats=step.stats)
 
 
-@jax.jit
 def _take(problem: Problem, params: Params) -> Step:
     def evaluate(params: Params) -> tuple[Scalar, tuple[Scalar, Stats]]:
         params = stop_gradient_on_boundary(problem, params)
@@ -112,8 +119,8 @@ class StepChecks:
     def non_finite(self) -> Failure | None:
         """Report NaN or infinity in the step. A correct model may meet these from some starts."""
         for name, value in self.new.items():
-            if not np.isfinite(value).all():
-                return Failure.invalid(name, "the M-step's value must be finite.", value)
+            if not (finite := np.isfinite(value)).all():
+                return Failure.invalid(name, "the M-step's value must be finite.", value, ~finite)
         if not np.isfinite(value := self.q_old.value):
             return Failure.invalid(None, f"q is {value} at the point of its own E-step.")
         if not np.isfinite(self.q_new.value):
@@ -145,12 +152,14 @@ class StepChecks:
             is_fixed = np.asarray(parameters.is_fixed(fixed, name, value))
             if not _same(value[is_fixed], self.old[name][is_fixed]):
                 message = "the M-step changed a fixed entry."
+                wrong = is_fixed & (value != self.old[name])
             elif (expected := constraint.violation(value)) and constraint.violation(inside[name]):
                 message = f"the M-step's value must be {expected}."
+                wrong = entries.invalid(constraint, value)
             else:
                 continue
             best = self._numerical_m_step(self.old)
-            yield self._failure("constraints", name, np.nan, message, best)
+            yield self._failure("constraints", name, np.nan, message, best, wrong)
 
     def optimality(self, known: Collection[str | None]) -> Iterator[Failure]:
         """Check that the M-step maximises Q in the exact parameters.
@@ -245,7 +254,8 @@ class StepChecks:
                     f"the gradients of Q and of the log-likelihood differ by {100 * worst:.3g}%, "
                     "so the statistics, q or the log-likelihood is wrong."
                 )
-                yield Failure("fisher", name, worst, message)
+                moved = entries.moved_by(gap, name, indices[wrong_here])
+                yield Failure("fisher", name, worst, message, entries=indices_of(moved))
 
     def monotonicity(self, following: Step) -> Iterator[Failure]:
         """Check that the objective is no lower at the start of the ``following`` step."""
@@ -287,11 +297,22 @@ class StepChecks:
         return max(ends, key=lambda end: np.nan_to_num(end.value, nan=-np.inf))
 
     def _failure(
-        self, check: str, name: str, size: float, message: str, best: LocalObjective
+        self,
+        check: str,
+        name: str,
+        size: float,
+        message: str,
+        best: LocalObjective,
+        wrong: np.ndarray | None = None,
     ) -> Failure:
-        """Make a failure that shows the M-step's value beside the numerical one at ``best``."""
-        numerical = parameters.named(best.origin)[name]
-        return Failure(check, name, size, message, self.new[name], numerical)
+        """Make a failure that shows the M-step's value beside the numerical one at ``best``.
+
+        ``wrong`` marks the entries at fault. By default they are those where the two values differ.
+        """
+        derived, numerical = self.new[name], parameters.named(best.origin)[name]
+        if wrong is None:
+            wrong = entries.away_from_maximum(best, name, derived, self.n)
+        return Failure(check, name, size, message, derived, numerical, indices_of(wrong))
 
 
 def _same(a: np.ndarray, b: np.ndarray) -> bool:

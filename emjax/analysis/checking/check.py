@@ -2,21 +2,25 @@
 
 import dataclasses
 import fnmatch
-from collections.abc import Iterable, Mapping
-from typing import Any, Protocol, runtime_checkable
+from collections.abc import Iterable
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from emjax.analysis.checking import entries
 from emjax.analysis.checking.audit import Step, StepChecks
 from emjax.analysis.checking.report import CHECKS, CheckReport, Failure
 from emjax.analysis.local_objective import LocalObjective
+from emjax.analysis.programs import compile_ahead, effort_for, program_at
 from emjax.core import parameters
 from emjax.core.errors import USE_FLOAT64, DataError, Flaw
 from emjax.core.model import Model, parameter_shapes, read_key
 from emjax.core.problem import Problem, make_problem
 from emjax.core.protocols import has_closed_form
+from emjax.core.runtime.compilation import Program, program
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Key, KeyLike, Params
 from emjax.engine.finalize import causes
 from emjax.engine.starts import Starts, draw
@@ -31,9 +35,8 @@ _PERTURBATION = 0.2
 _OVERFLOW = Flaw("float32 cannot hold the gradient of q", f"Rescale the data, or {USE_FLOAT64}")
 
 
-def check(
-    model: Model, data: DataLike, *, key: KeyLike = 0, fixed: Mapping[str, Any] | None = None
-) -> CheckReport:
+@entry_point
+def check(model: Model, data: DataLike, *, key: KeyLike = 0, fixed: Params = None) -> CheckReport:
     """Test the E-step and the M-step of ``model`` against its own ``q`` and log-likelihood.
 
     Along short runs from several random starts, it confirms that the M-step's output satisfies
@@ -49,7 +52,8 @@ def check(
         fixed: the parameters to fix, as for `fit`.
 
     Returns:
-        A `CheckReport`. Each of its ``failures`` names a check and the parameter at fault.
+        A `CheckReport`. Each of its ``failures`` names a check, the parameter at fault and the
+        entries of it that are wrong.
 
     Raises:
         DataError: if every start collapses or overflows, which leaves nothing to test.
@@ -81,7 +85,7 @@ def random_starts(problem: Problem, key: Key) -> list[Params]:
 
     A symmetric start, such as one with equal weights, can hide a mistake in a formula.
     """
-    batch = jax.device_get(_draw(problem, key))
+    batch = jax.device_get(_compile_programs(problem, key)(problem, key))
     starts = [jax.tree.map(lambda leaf, i=i: leaf[i, ...], batch) for i in range(_N_RUNS)]
     generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     stats = Step.take(problem, starts[0]).stats
@@ -93,6 +97,16 @@ def random_starts(problem: Problem, key: Key) -> list[Params]:
         return q.evaluate(vector * q.unitless).params
 
     return [starts[0], *map(perturb, starts[1:])]
+
+
+def _compile_programs(problem: Problem, key: Key) -> Program:
+    """Start compiling a check's programs side by side, and return the one that draws starts."""
+    shapes = parameter_shapes(problem.model, problem.data)
+    blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    compile_ahead(drawing := program(_draw, problem, key, effort=effort_for(problem, blank)))
+    compile_ahead(stepping := Step.program(problem, blank))
+    compile_ahead(LocalObjective.of_q(problem, blank, stepping.outputs.stats).program)
+    return drawing
 
 
 class _Checker:
@@ -178,11 +192,12 @@ class _Checker:
     def _check_start(self, start: Params) -> Failure | None:
         """Return a failure if ``start`` is invalid. A broken constraint is also recorded."""
         for name, value in parameters.named(start).items():
-            if not np.isfinite(value).all():
-                return Failure.invalid(name, "the value from init must be finite.", value)
+            if not (finite := np.isfinite(value)).all():
+                return Failure.invalid(name, "the value from init must be finite.", value, ~finite)
             constraint = parameters.constraint_of(self.problem.model.constraints, name)
             if expected := constraint.violation(value):
-                failure = Failure.invalid(name, f"the value from init must be {expected}.", value)
+                message = f"the value from init must be {expected}."
+                failure = Failure.invalid(name, message, value, entries.invalid(constraint, value))
                 self.record([failure])
                 return failure
         return None
@@ -200,7 +215,8 @@ class _Checker:
         """Return the overflow or collapse, if any, after which no formula need hold any more."""
         if checks.overflows():
             return _OVERFLOW
-        flags = jax.device_get(_flaws(self.problem, checks.step.old))
+        arguments = self.problem, checks.step.old
+        flags = jax.device_get(program_at(_flaws, *arguments)(*arguments))
         flaws = zip(causes(self.problem), flags, strict=True)
         return next((flaw for flaw, found in flaws if found and flaw.fatal), None)
 
@@ -245,12 +261,10 @@ def _waived(model: Model, *, all_partial: bool) -> dict[str, str]:
     return waived
 
 
-@jax.jit
 def _draw(problem: Problem, key: Key) -> Params:
     index = jnp.arange(_N_RUNS, dtype=jnp.int32)
     return draw(problem, Starts.read(problem, None), key, index, 0 * index)
 
 
-@jax.jit
 def _flaws(problem: Problem, params: Params) -> Array:
     return jnp.array(list(problem.model.flaws(params, problem.data, problem.fixed).values()), bool)

@@ -5,6 +5,7 @@ import textwrap
 
 import numpy as np
 
+from emjax.core import parameters
 from emjax.core.io import markup
 
 #: Each check, and what it confirms.
@@ -31,6 +32,8 @@ class Failure:
         message: what is wrong, in words.
         derived: the value that the model's M-step returned, if that is at fault; else None.
         numerical: the value that a numerical M-step finds from the same statistics, or None.
+        entries: the indices of the parameter's wrong entries, as in ``((1, 0), (1, 2))``. It is
+            empty for a scalar, and if the check cannot tell the entries apart.
     """
 
     check: str
@@ -39,10 +42,15 @@ class Failure:
     message: str
     derived: np.ndarray | None = None
     numerical: np.ndarray | None = None
+    entries: tuple[tuple[int, ...], ...] = ()
 
     @classmethod
     def invalid(
-        cls, parameter: str | None, message: str, value: np.ndarray | None = None
+        cls,
+        parameter: str | None,
+        message: str,
+        value: np.ndarray | None = None,
+        wrong: np.ndarray | None = None,
     ) -> "Failure":
         """Make the failure for a value that is not finite, or not within its constraint.
 
@@ -50,15 +58,20 @@ class Failure:
             parameter: the name of the parameter, or None.
             message: what is wrong, in words.
             value: the invalid value, if it should be shown.
+            wrong: marks the invalid entries of ``value``, if they are known.
 
         Returns:
             A failure of the check ``"constraints"``.
         """
-        return cls("constraints", parameter, np.nan, message, value)
+        entries = () if wrong is None else indices_of(wrong)
+        return cls("constraints", parameter, np.nan, message, value, entries=entries)
 
     def __str__(self) -> str:
         subject = "" if self.parameter is None else f" for {self.parameter!r}"
         lines = [f"{self.check} fails{subject}: {self.message}"]
+        if self.entries:
+            labels = [f"{self.parameter}{list(index)}" for index in self.entries]
+            lines.append(f"  {'entries':<11}{parameters.abridge(labels)}")
         for label, value in (("derived", self.derived), ("numerical", self.numerical)):
             if value is not None:
                 prefix = f"  {label:<11}"
@@ -66,6 +79,11 @@ class Failure:
                 text = textwrap.indent(text.replace("\n\n", "\n"), " " * len(prefix))
                 lines.append(prefix + text[len(prefix) :])
         return "\n".join(lines)
+
+
+def indices_of(mask: np.ndarray) -> tuple[tuple[int, ...], ...]:
+    """Return the indices at which ``mask`` is true, as `Failure.entries` holds them."""
+    return tuple(map(tuple, np.argwhere(mask).tolist())) if np.ndim(mask) else ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

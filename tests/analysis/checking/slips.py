@@ -38,6 +38,8 @@ class Normals(Slippery):
         "variance_prior_dropped": ("stationarity", {"var"}),
         "conditional_variance_dropped": ("stationarity", {"var"}),
         "variance_1_percent_off": ("stationarity", {"var"}),
+        "one_variance_off": ("stationarity", {"var"}),
+        "one_variance_negative": ("constraints", {"var"}),
         "negative_variance": ("constraints", {"var"}),
         "mean_1_percent_off": ("stationarity", {"mean"}),
         "mean_off_but_variance_right": ("stationarity", {"mean"}),
@@ -126,6 +128,8 @@ class Normals(Slippery):
             pooled_variance=(count * var).sum() / count.sum(),
             variance_prior_dropped=scatter / count,
             variance_1_percent_off=1.01 * var,
+            one_variance_off=var.at[1].mul(1.05),
+            one_variance_negative=var.at[0].mul(-1),
             negative_variance=-var,
         )
         return {"weights": weights, "mean": mean, "var": var}
@@ -138,6 +142,8 @@ class Chain(Slippery):
     slips = {
         "transposed_transition": ("stationarity", {"states.transition"}),
         "columns_normalised": ("constraints", {"states.transition"}),
+        "pseudocount_in_one_state": ("stationarity", {"emission"}),
+        "e_step_doubles_one_pair": ("fisher", {"states.transition"}),
         "stray_pseudocount": ("stationarity", {"emission"}),
         "initial_from_all_steps": ("stationarity", {"states.initial"}),
         "e_step_transposes_pairs": ("fisher", {"states.transition"}),
@@ -170,7 +176,9 @@ class Chain(Slippery):
         pairs = transition * (filtered[:-1].T @ (evidence * later)[1:])
         posterior, seen = filtered * later, jax.nn.one_hot(x, 4)
         seen = self.pick(seen, e_step_drops_last_symbol=seen.at[-1].set(0))
-        pairs = self.pick(pairs, e_step_transposes_pairs=pairs.T)
+        pairs = self.pick(
+            pairs, e_step_transposes_pairs=pairs.T, e_step_doubles_one_pair=pairs.at[1, 2].mul(2)
+        )
         return (posterior[0], pairs, posterior.T @ seen), jnp.log(scales).sum()
 
     def q(self, params, counts, x):
@@ -182,6 +190,10 @@ class Chain(Slippery):
         first = self.pick(first, initial_from_all_steps=symbols.sum(1) / len(x))
         pairs = self.pick(pairs, transposed_transition=pairs.T)
         totals = self.pick(pairs.sum(1, keepdims=True), columns_normalised=pairs.sum(0))
-        symbols = self.pick(symbols, stray_pseudocount=symbols + 0.01)
+        symbols = self.pick(
+            symbols,
+            stray_pseudocount=symbols + 0.01,
+            pseudocount_in_one_state=symbols.at[2, 0].add(1),
+        )
         states = {"initial": first, "transition": pairs / totals}
         return {"states": states, "emission": symbols / symbols.sum(1, keepdims=True)}

@@ -82,6 +82,21 @@ def test_a_failure_shows_the_numerical_value_beside_the_derived(x64):
     assert all(word in str(report) for word in ("FAILED", "'var'", "derived", "numerical"))
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_failure_names_the_wrong_entries_in_any_units(unit, precision):
+    for slip, wrong in {"one_variance_off": 1, "one_variance_negative": 0}.items():
+        failure = em.check(Normals(slip, unit), Normals.data(unit)).failures[0]
+        assert failure.entries == ((wrong,),)
+        assert f"entries    var[{wrong}]\n" in str(failure)
+
+
+def test_a_wrong_row_of_probabilities_is_named_whole(x64):
+    failure = em.check(Chain("pseudocount_in_one_state"), Chain.data()).failures[0]
+    assert failure.entries == ((2, 0), (2, 1), (2, 2), (2, 3))
+    failure = em.check(Chain("e_step_doubles_one_pair"), Chain.data()).failures[0]
+    assert (failure.check, failure.entries) == ("fisher", ((1, 0), (1, 1), (1, 2)))
+
+
 def test_a_boundary_must_meet_the_karush_kuhn_tucker_condition(precision):
     class NonNegative(Told):
         constraints = {"centre": em.constraints.positive}
