@@ -1,4 +1,4 @@
-"""Bar S1: an iteration of a linear-Gaussian state-space model."""
+"""Bars S1 to S3: an iteration of a linear-Gaussian state-space model."""
 
 import jax
 import numpy as np
@@ -9,7 +9,12 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 import emjax as em
 from bench.measure import Table, interleave, verdict
 
-STEPS, STATE, COLUMNS, RESTARTS, ITERATIONS, BAR = 2000, 4, 3, 16, 10, 8
+STEPS, STATE, COLUMNS, RESTARTS, ITERATIONS, BAR = 2000, 4, 3, 16, 10, 15
+# The steps, columns, share of missing cells, restarts and bar of S2 and S3.
+HARDER = {
+    "10% missing": (STEPS, COLUMNS, 0.1, RESTARTS, 5),
+    "73 columns": (1000, 73, 0.0, 8, 5),
+}
 NAMES = (
     "transition",
     "observation",
@@ -20,11 +25,11 @@ NAMES = (
 )
 
 
-def draw_system(rng):
+def draw_system(rng, columns=COLUMNS):
     """A random stable system, its values in the order of `NAMES`."""
     rotation = np.linalg.qr(rng.normal(size=(STATE, STATE)))[0]
-    values = 0.9 * rotation, rng.normal(size=(COLUMNS, STATE)), 0.3 * np.eye(STATE)
-    values += 0.5 * np.eye(COLUMNS), np.zeros(STATE), np.eye(STATE)
+    values = 0.9 * rotation, rng.normal(size=(columns, STATE)), 0.3 * np.eye(STATE)
+    values += 0.5 * np.eye(columns), np.zeros(STATE), np.eye(STATE)
     return dict(zip(NAMES, values, strict=True))
 
 
@@ -43,9 +48,14 @@ def ours(y, starts, x64=False):
     return fit
 
 
-def statsmodels(y, starts):
-    """It has no EM for this model, so this is its smoother with an M-step in NumPy."""
-    smoother = KalmanSmoother(COLUMNS, STATE)
+def statsmodels(y, starts, collapsed=False):
+    """It has no EM for this model, so this is its smoother with an M-step in NumPy.
+
+    That M-step takes no missing cells. With those only the smoother runs, and nothing is returned.
+    """
+    (steps, columns), is_complete = y.shape, not np.isnan(y).any()
+    smoother = KalmanSmoother(columns, STATE)
+    smoother.filter_collapsed = collapsed
     smoother.bind(np.ascontiguousarray(y))
     smoother["selection"] = np.eye(STATE)
     smoother.set_smoother_output(
@@ -57,19 +67,21 @@ def statsmodels(y, starts):
             smoother[name] = value
         smoother.initialize_known(mean, cov)
         found = smoother.smooth()
+        if not is_complete:
+            return a, c, q, r, mean, cov
         x, covs = found.smoothed_state, found.smoothed_state_cov
         total = x @ x.T + covs.sum(axis=2)
         early, late = (total - np.outer(x[:, t], x[:, t]) - covs[..., t] for t in (-1, 0))
         lagged = x[:, 1:] @ x[:, :-1].T + found.smoothed_state_autocov[..., :-1].sum(axis=2)
         a, c = np.linalg.solve(early, lagged.T).T, np.linalg.solve(total, x @ y).T
-        q, r = (late - a @ lagged.T) / (STEPS - 1), (y.T @ y - c @ x @ y) / STEPS
+        q, r = (late - a @ lagged.T) / (steps - 1), (y.T @ y - c @ x @ y) / steps
         return a, c, (q + q.T) / 2, (r + r.T) / 2, x[:, 0].copy(), covs[..., 0].copy()
 
     def fit():
         values = starts[0].values()
         for _ in range(ITERATIONS):
             values = step(*values)
-        return dict(zip(NAMES, values, strict=True))
+        return dict(zip(NAMES, values, strict=True)) if is_complete else None
 
     return fit
 
@@ -112,6 +124,26 @@ def pykalman(y, starts):
     return fit
 
 
+def harder_case(name, steps, columns, share_missing, restarts, bar):
+    """One row of the second table."""
+    rng, model = np.random.default_rng(0), em.StateSpace(STATE)
+    y = np.array(model.sample(draw_system(rng, columns), 0, steps), float)
+    y[rng.random(y.shape) < share_missing] = np.nan
+    starts = [draw_system(rng, columns) for _ in range(restarts)]
+    peers = {"plain": statsmodels(y, starts)}
+    if columns > STATE:
+        peers["collapsed"] = statsmodels(y, starts, collapsed=True)
+    timings = interleave({"emjax": ours(y, starts), **peers})
+    own, peer = timings["emjax"], min((timings[name] for name in peers), key=lambda t: t.warm)
+    costs = 1e3 * own.warm / (restarts * ITERATIONS), 1e3 * peer.warm / ITERATIONS
+    reached = [
+        "" if t.value is None else f"{model.log_likelihood(t.value, y):.1f}" for t in (own, peer)
+    ]
+    gain = costs[1] / costs[0]
+    outcome = f"{gain:.1f}×; {bar}× holds: {verdict(gain >= bar)}"
+    return [name, *(f"{cost:.3g}" for cost in costs), f"{own.first:.1f}", *reached, outcome]
+
+
 def run():
     rng, model = np.random.default_rng(0), em.StateSpace(STATE)
     y = np.asarray(model.sample(draw_system(rng), 0, STEPS), float)
@@ -136,3 +168,8 @@ def run():
         rows.append([name, f"{costs[name]:.3g}", f"{timing.first:.1f}", reached, bar])
     columns = ["library", "ms", "first call, s", "log-likelihood", "gain on fastest peer"]
     yield Table("state-space", columns, rows)
+
+    columns = ["data", "emjax, ms", "statsmodels, ms", "emjax's first call, s"]
+    columns += ["emjax's log-likelihood", "statsmodels' log-likelihood", "gain"]
+    rows = [harder_case(name, *case) for name, case in HARDER.items()]
+    yield Table("state-space-harder", columns, rows)

@@ -86,7 +86,7 @@ def sum_over_chunks(function: Callable[[D], PyTree], rows: D, size: int) -> PyTr
         structure: Any
         leaves, structure = jax.tree.flatten(term(index), is_leaf=moments.has_own_rule)
         totals, compensations = map(structure.flatten_up_to, carry)
-        added = list(map(_add, totals, compensations, leaves))
+        added = list(map(compensated_add, totals, compensations, leaves))
         totals = structure.unflatten([total for total, _ in added])
         compensations = structure.unflatten([compensation for _, compensation in added])
         return (totals, compensations), None
@@ -133,7 +133,7 @@ def _chunk(rows: D, start: Array, size: int) -> D:
     return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), rows)
 
 
-def _add(total: PyTree, compensation: PyTree, term: PyTree) -> tuple[PyTree, PyTree]:
+def compensated_add(total: PyTree, compensation: PyTree, term: PyTree) -> tuple[PyTree, PyTree]:
     """Take one step of Kahan's sum. Return the new total, and what rounding dropped from it."""
     if moments.has_own_rule(term):
         return total + term, compensation

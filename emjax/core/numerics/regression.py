@@ -12,6 +12,7 @@ from jax import lax
 from emjax.core import numerics
 from emjax.core.numerics import LOG_2PI, linalg, matmul
 from emjax.core.numerics.moments import Moments, Statistic
+from emjax.core.runtime import settings
 from emjax.core.types import Array, HostArray, Scalar
 
 # The most times that the coefficients and the covariance are improved in turn. They usually agree
@@ -245,6 +246,7 @@ def _normal_log_density(count: Array, squares: Array, cov: Array) -> Array:
 
 
 @_normal_log_density.defjvp
+@settings.derivative_rule
 def _normal_log_density_jvp(
     primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
 ) -> tuple[Array, Array]:

@@ -6,15 +6,18 @@ small prediction error is the difference of two much larger values.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from emjax.core import numerics, parameters
 from emjax.core.data.packing import PackedSequences
 from emjax.core.errors import USE_FLOAT64, Flaw
 from emjax.core.numerics import linalg, matmul
-from emjax.core.types import Array, Fixed, Params, Scalar
-from emjax.models.state_space.e_step import noise_estimates
-from emjax.models.state_space.kalman import sandwich
+from emjax.core.runtime import device
+from emjax.core.types import Array, Fixed, HostArray, Params, Scalar
+from emjax.models.state_space.e_step import noise_estimates, steps_of
+from emjax.models.state_space.kalman import Steps
+from emjax.models.state_space.statistics import sandwich
 
 PREDICTABLE = Flaw(
     "a column, or a combination of columns, is predicted without error, as when it is constant, "
@@ -46,28 +49,34 @@ _EXACT_START_SHARE = 1e-3
 # A noise counts as zero if its smoothed, whitened values have a sum of squares under this. That sum
 # is the degrees of freedom that the noise takes up, and about twice the nats that depend on it.
 _NEGLIGIBLE_NOISE = 0.02
+# Most noises are far from zero, as the first steps of a long sequence already show. It takes this
+# many steps, and two more for each column, with a sum of squares this many times the limit.
+_PREVIEW_STEPS = 64
+_PREVIEW_MARGIN = 10
+# A CPU looks at those first if they are under this share of all, which repays compiling them too.
+_LARGEST_PREVIEW_SHARE = 1 / 4
 
 
 def flaws(params: Params, packed: PackedSequences, fixed: Fixed) -> dict[Flaw, Array]:
     """Test whether the likelihood is unbounded and, if not, which covariances are on a boundary."""
     eps = numerics.epsilon()
-    covs, precisions = _prediction_errors(params)
+    covs, precisions = prediction_errors(params)
     # The variance of each column's prediction error, given the errors of the other columns.
     first_variance, later_variance = 1 / precisions
     mean_square = _sum_of_squares(packed) / packed.step_weights.sum()
     # That variance is lost if it is within the rounding of the covariance or of the values.
     resolved = later_variance > 32 * eps * linalg.diagonal(covs[1]) + (4 * eps) ** 2 * mean_square
 
-    is_free = {name: ~parameters.is_fixed(fixed, name, params[name]).any() for name in BOUNDARIES}
-    predictable = ~resolved.all() & is_free["observation_cov"]
-    exact_start = (first_variance < _EXACT_START_SHARE * later_variance).any()
-    exact_start &= is_free["observation_cov"] & is_free["initial_cov"]
+    free = {name: ~parameters.is_fixed(fixed, name, params[name]) for name in BOUNDARIES}
+    has_free_noise = free["observation_cov"].any(axis=1)
+    predictable = (~resolved & has_free_noise).any()
+    exact_start = ((first_variance < _EXACT_START_SHARE * later_variance) & has_free_noise).any()
+    exact_start &= free["initial_cov"].any()
 
     found = {PREDICTABLE: predictable, EXACT_START: exact_start}
-    has_maximum = ~predictable & ~exact_start
-    nats = rounding(params, packed)
-    for name, (weights, noises) in zip(BOUNDARIES, noise_estimates(params, packed), strict=True):
-        found[BOUNDARIES[name]] = _vanishes(weights, noises, nats) & is_free[name] & has_maximum
+    vanishing = _vanishing_noises(params, steps_of(packed), free, rounding(params, packed))
+    for flaw, vanishes in zip(BOUNDARIES.values(), vanishing, strict=True):
+        found[flaw] = vanishes & ~predictable & ~exact_start
     return found
 
 
@@ -75,7 +84,7 @@ def flaws(params: Params, packed: PackedSequences, fixed: Fixed) -> dict[Flaw, A
 def rounding(params: Params, packed: PackedSequences) -> Scalar:
     """Estimate the rounding error of the log-likelihood, in nats."""
     eps = numerics.epsilon()
-    _, precisions = _prediction_errors(params)
+    _, precisions = prediction_errors(params)
 
     # A prediction error is a difference of values, and keeps only their absolute precision.
     squares = jnp.stack([_sum_of_squares(packed, packed.starts), _sum_of_squares(packed)])
@@ -91,30 +100,55 @@ def rounding(params: Params, packed: PackedSequences) -> Scalar:
     return of_errors + n_sequences * of_first_variance
 
 
-def _vanishes(weights: Array, noises: Array, nats: Scalar) -> Array:
-    """Tell whether a noise is zero in some direction, as far as the data can show.
+def _vanishing_noises(
+    params: Params, steps: Steps, free: dict[str, HostArray], nats: Scalar
+) -> Array:
+    """Tell which of the three noises are zero in some direction, as far as the data can show.
 
     Args:
-        weights: ``(n,)``, of the steps.
-        noises: ``(n, k)``, the smoothed, whitened noise of each step.
+        params: the parameters.
+        steps: the data.
+        free: which entries of each covariance are free. Only those are tested.
         nats: the rounding error of the log-likelihood, which keeps a fit from getting any nearer.
     """
-    k = noises.shape[1]
-    least = _NEGLIGIBLE_NOISE + 4 * nats + 16 * k * numerics.epsilon() * weights.sum()
-    squares = matmul(weights * noises.T, noises)
-    # The factorisation succeeds only if every eigenvalue of `squares` exceeds `least`.
-    exceeds_least = jnp.isfinite(linalg.whiten(squares - least * jnp.eye(k))[1])
-    # So few rows always give a singular estimate, as one sequence does for initial_cov.
-    inevitable = (weights > 0).sum() <= k
-    return ~exceeds_least & jnp.isfinite(squares).all() & ~inevitable
+    limits, avoidable = [], []
+    for weights, own in zip(steps.regression_weights(2), free.values(), strict=True):
+        k = own.sum(axis=1).max()  # The size of the largest free block.
+        limits.append(_NEGLIGIBLE_NOISE + 4 * nats + 16 * k * numerics.epsilon() * weights.sum())
+        # So few rows always give a singular estimate, as one sequence does for initial_cov.
+        avoidable.append((weights > 0).sum() > k)
+
+    def are_small(steps: Steps, margin: float) -> Array:
+        estimates = zip(noise_estimates(params, steps), free.values(), limits, strict=True)
+        squares = [
+            jnp.where(
+                own,
+                matmul(weights * noises.T, noises) - margin * limit * np.eye(len(own)),
+                np.eye(len(own)),
+            )
+            for (weights, noises), own, limit in estimates
+        ]
+        # A factorisation succeeds only if every eigenvalue is positive.
+        small = [~jnp.isfinite(linalg.whiten(own)[1]) & jnp.isfinite(own).all() for own in squares]
+        return jnp.stack(small) & jnp.stack(avoidable)
+
+    _, t, d = steps.values.shape
+    n = _PREVIEW_STEPS + 2 * d
+    if not device.is_cpu() or n > _LARGEST_PREVIEW_SHARE * t:
+        return are_small(steps, 1)
+    suspected = are_small(jax.tree.map(lambda leaf: leaf[:, :n], steps), _PREVIEW_MARGIN)
+    return suspected & lax.cond(
+        numerics.anywhere(suspected), lambda: are_small(steps, 1), lambda: suspected
+    )
 
 
-def _prediction_errors(params: Params) -> tuple[Array, Array]:
+@jax.jit  # The fast path and `rounding` both call this, and it is then traced only once.
+def prediction_errors(params: Params) -> tuple[Array, Array]:
     """Return the covariance of the first prediction error, and a lower bound for later ones.
 
     Noise may take as many steps to reach an observation as the state has entries, as it does from a
     velocity to a position. So the bound comes from filtering that long from a known state. This
-    filter is in Joseph's form, which compiles much faster than the square-root form of `gains`.
+    filter is in Joseph's form, which compiles much faster than the square-root form of `kalman`.
 
     Returns:
         The two covariances ``(2, d, d)``, and the diagonals of their inverses ``(2, d)``.

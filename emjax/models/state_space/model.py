@@ -5,33 +5,38 @@ from collections.abc import Callable
 from typing import NamedTuple, Self, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from numpy.typing import ArrayLike
 
-from emjax import constraints
 from emjax.core import numerics, parameters
 from emjax.core.data.columns import Columns, check_width
 from emjax.core.data.packing import PackedSequences, SequenceModel, place
+from emjax.core.data.padding import pad
 from emjax.core.data.screening import Screening, warn_of_findings
-from emjax.core.data.sequences import Sequences, read_lengths, read_sequences
+from emjax.core.data.sequences import Sequences, first_steps, read_sequences
 from emjax.core.errors import DataError, Flaw, whole_number
 from emjax.core.model import read_arguments, read_key
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, KeyLike, Params, Scalar
 from emjax.models.common.arguments import as_described, in_order, read_shaped, refuse_extras
 from emjax.models.state_space import degeneracy, prediction
-from emjax.models.state_space.e_step import fast_path, stable_path
+from emjax.models.state_space.e_step import stable_path
+from emjax.models.state_space.fast_path import fast_path
 from emjax.models.state_space.kalman import Normal
+from emjax.models.state_space.noise import BlockDiagonal
 from emjax.models.state_space.prediction import Modes
 from emjax.models.state_space.starts import subspace_start
 from emjax.models.state_space.statistics import Regressions, coefficients
 
 T = TypeVar("T")
 
-# With fewer steps than this in all, the fast path would still compute a quarter or more of the
-# gains. It would then save less time in a fit than its larger program takes to compile.
+# With fewer steps than this in all, the fast path would save less time in a fit than its larger
+# program takes to compile.
 _FEWEST_STEPS_FOR_FAST_PATH = 512
+# The most missing cells in a step are rounded up to a multiple of this, so that similar data shares
+# one program.
+_MISSING_CELLS_UNIT = 4
 
 
 class SequenceSummary(NamedTuple):
@@ -40,13 +45,14 @@ class SequenceSummary(NamedTuple):
     Attributes:
         columns: the names and moments of the columns.
         screening: what is needed to warn of suspicious columns.
-        n_irregular: the number of missing cells and of sequences that share a slot with another.
-            The fast path needs this to be zero.
+        n_sharing: the number of sequences that share a slot with another.
+        n_lacking: ``(d + 1,)``, the number of steps that lack 0, 1, ..., d cells.
     """
 
     columns: Columns
     screening: Screening
-    n_irregular: int | HostArray
+    n_sharing: int | HostArray
+    n_lacking: HostArray
 
 
 class StateSpace(SequenceModel):
@@ -62,6 +68,9 @@ class StateSpace(SequenceModel):
 
     Any change of the state's basis fits equally well, so single entries mean something only once
     ``fixed`` settles the basis. Likelihoods, forecasts and `modes` do not depend on it.
+
+    For diagonal or block-diagonal noise, fix the other entries of a covariance at zero, as in
+    ``fixed={"observation_cov": np.where(np.eye(d), np.nan, 0)}``.
 
     Args:
         state_dim: the size of the state.
@@ -86,13 +95,17 @@ class StateSpace(SequenceModel):
     variances_may_vanish = True
     host_only = ("columns",)
     constraints = dict.fromkeys(
-        ("transition_cov", "observation_cov", "initial_cov"), constraints.positive_definite
+        ("transition_cov", "observation_cov", "initial_cov"), BlockDiagonal()
     )
+
+    # If the training data is long but not `regular`, the most cells that a step with values lacks.
+    most_missing: int | None = None
 
     def __init__(self, state_dim: int) -> None:
         self.state_dim = whole_number("state_dim", state_dim)
-        # Whether the training data qualifies for the fast path, and whether this model takes it.
+        # Whether the training data is long, complete, and has one sequence in each slot.
         self.regular = False
+        # Whether this is the variant that takes the fast path, which `shortcut` makes.
         self.shares_gains = False
         self.columns: tuple[str, ...] | None = None
 
@@ -103,8 +116,10 @@ class StateSpace(SequenceModel):
         return subspace_start(key, packed, self.state_dim, given)
 
     def e_step(self, params: Params, data: DataLike) -> tuple[Regressions, Scalar]:
-        e_step = fast_path if self.shares_gains else stable_path
-        return e_step(params, self.prepare(data))
+        packed = self.prepare(data)
+        if not self.shares_gains:
+            return stable_path(params, packed)
+        return fast_path(params, packed, regular=self.regular, most_missing=self.most_missing or 0)
 
     def q(self, params: Params, stats: Regressions, data: DataLike) -> Scalar:
         return numerics.fused_sum(
@@ -129,6 +144,7 @@ class StateSpace(SequenceModel):
 
     # Using a fit.
 
+    @entry_point
     def filter(self, params: Params, data: DataLike) -> Normal:
         """Find the distribution of the state at each step, given the observations so far.
 
@@ -142,6 +158,7 @@ class StateSpace(SequenceModel):
         sequences, steps = self._by_step(prediction.filter_states, params, data)
         return Normal(*map(sequences.arrange, steps))
 
+    @entry_point
     def smooth(self, params: Params, data: DataLike) -> Normal:
         """Find the distribution of the state at each step, given its whole sequence.
 
@@ -179,6 +196,7 @@ class StateSpace(SequenceModel):
         """
         return self.smooth(params, data).mean
 
+    @entry_point
     def impute(self, params: Params, data: DataLike) -> Array | list[Array]:
         """Fill each missing cell with its mean given the whole sequence.
 
@@ -192,6 +210,7 @@ class StateSpace(SequenceModel):
         sequences, steps = self._by_step(prediction.impute, params, data)
         return sequences.arrange(as_described(steps, data, self.columns))
 
+    @entry_point
     def forecast(self, params: Params, data: DataLike, steps: int = 1) -> Normal:
         """Find the distribution of the observations that follow each sequence.
 
@@ -206,12 +225,12 @@ class StateSpace(SequenceModel):
         """
         steps = whole_number("steps", steps)
         sequences, filtered = self._by_step(prediction.filter_states, params, data)
-        ends = sequences.lengths.cumsum() - 1
-        last = Normal(*(jnp.asarray(part)[ends] for part in filtered))
-        ahead = prediction.forecast(self._read_params(params), last, steps)
-        is_single = sequences.form == "flat" and len(ends) == 1
+        last = Normal(*map(sequences.at_ends, filtered))
+        ahead = prediction.forecast(self._read_params(params), last, steps=steps)
+        is_single = sequences.form == "flat" and len(sequences.lengths) == 1
         return Normal(*(part[0] for part in ahead)) if is_single else ahead
 
+    @entry_point
     def sample(
         self,
         params: Params,
@@ -235,9 +254,7 @@ class StateSpace(SequenceModel):
         """
         refuse_extras(self, covariates=covariates)
         n = whole_number("n", n)
-        sizes = read_lengths([n] if lengths is None else lengths, n)
-        starts = jnp.zeros(n, bool).at[sizes.cumsum() - sizes].set(True)
-        return prediction.sample(self._read_params(params), read_key(key), starts)
+        return prediction.sample(self._read_params(params), read_key(key), first_steps(lengths, n))
 
     def modes(self, params: Params, dt: float) -> Modes:
         """Find the modes of vibration of the fitted system.
@@ -267,12 +284,13 @@ class StateSpace(SequenceModel):
         check_width(table)
         columns = Columns.of(table, sequences.rows.weights)
         screening = Screening.of(table, sequences.rows.weights)
+        d = table.shape[1]
         if numerics.is_traced((table.cells, lengths)):
-            # Traced data cannot be inspected, so assume that it is irregular.
-            return SequenceSummary(columns, screening, 1)
+            # Traced data cannot be inspected, so assume that it has steps of every kind.
+            return SequenceSummary(columns, screening, 1, np.ones(d + 1, int))
         _, (n_slots, _) = place(lengths, table.shape[0])
-        n_missing = int(np.isnan(table.numeric()).sum())
-        return SequenceSummary(columns, screening, n_missing + len(lengths) - n_slots)
+        n_lacking = np.bincount(np.isnan(table.numeric()).sum(axis=1), minlength=d + 1)
+        return SequenceSummary(columns, screening, len(lengths) - n_slots, n_lacking)
 
     def adapt(self, summary: SequenceSummary) -> Self:
         columns = summary.columns
@@ -284,8 +302,14 @@ class StateSpace(SequenceModel):
             )
         columns.check()
         warn_of_findings(summary.screening)
-        regular = bool(summary.n_irregular == 0) and bool(n >= _FEWEST_STEPS_FOR_FAST_PATH)
-        return self.replace(regular=regular, columns=columns.names)
+        n_lacking = np.asarray(summary.n_lacking)
+        is_long = bool(n_lacking.sum() >= _FEWEST_STEPS_FOR_FAST_PATH)
+        regular = is_long and bool(summary.n_sharing == 0) and not n_lacking[1:].any()
+        found = int(np.flatnonzero(n_lacking[:d]).max(initial=0))
+        rounded = min(found + -found % _MISSING_CELLS_UNIT, d - 1)
+        most = rounded if is_long and not regular else None
+        bound = self.replace(regular=regular, columns=columns.names)
+        return bound if most == self.most_missing else bound.replace(most_missing=most)
 
     def prepare(self, data: DataLike) -> PackedSequences:
         if isinstance(data, PackedSequences):
@@ -294,7 +318,8 @@ class StateSpace(SequenceModel):
         return sequences.pack(sequences.table.numeric())
 
     def shortcut(self) -> Self | None:
-        return self.replace(shares_gains=True) if self.regular else None
+        is_long = self.regular or self.most_missing is not None
+        return self.replace(shares_gains=True) if is_long else None
 
     def _read(self, data: DataLike) -> Sequences:
         sequences = read_sequences(data)
@@ -316,6 +341,7 @@ class StateSpace(SequenceModel):
         """Pack the sequences, apply ``function``, and unpack its arrays to one row a step."""
         sequences = self._read(data)
         _, params, packed = read_arguments(self, params, sequences.pack(sequences.table.numeric()))
+        packed = pad(self, packed)
         results = function(params, packed.steps.values, packed.starts)
         return sequences, jax.tree.map(sequences.unpack, results)
 
@@ -324,11 +350,17 @@ class StateSpace(SequenceModel):
     def n_parameters(self, params: Params, fixed: Fixed | None = None) -> int | HostArray:
         """Count the free entries, less the s² that a change of the state's basis absorbs.
 
-        Nothing is subtracted if ``fixed`` holds any entry that depends on the basis.
+        Some basis makes both of the state's covariances diagonal, so zeros in them restrict nothing
+        by themselves. If ``fixed`` holds any other entry that depends on the basis, it is taken to
+        settle the basis, and nothing is subtracted.
         """
-        names = [name for name in params if name != "observation_cov"]
-        n_fixed = sum(parameters.is_fixed(fixed, name, params[name]).sum() for name in names)
-        return super().n_parameters(params, fixed) - (n_fixed == 0) * self.state_dim**2
+        is_fixed = {name: parameters.is_fixed(fixed, name, params[name]) for name in params}
+        covs = is_fixed["transition_cov"], is_fixed["initial_cov"]
+        n_zeros = sum(own.sum() for own in covs) // 2
+        n_others = sum(own.diagonal().sum() for own in covs)
+        n_others += sum(is_fixed[name].sum() for name in params if not name.endswith("_cov"))
+        absorbed = (n_others == 0) * (self.state_dim**2 - n_zeros)
+        return super().n_parameters(params, fixed) - absorbed
 
     def flaws(self, params: Params, data: PackedSequences, fixed: Fixed) -> dict[Flaw, Array]:
         return degeneracy.flaws(params, data, fixed)

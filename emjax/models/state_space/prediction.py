@@ -3,7 +3,6 @@
 The functions that take ``values (b, t, d)`` and ``starts (b, t)`` work on packed sequences.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -12,50 +11,50 @@ import numpy as np
 from jax import lax
 
 from emjax.core.numerics import linalg, matmul
+from emjax.core.runtime import device
+from emjax.core.runtime.compilation import jit
 from emjax.core.types import Array, Key, Params
-from emjax.models.state_space import kalman
-from emjax.models.state_space.gains import Positions
-from emjax.models.state_space.kalman import Normal
-from emjax.models.state_space.statistics import EQUATIONS
-
-_for_each_slot = functools.partial(jax.vmap, in_axes=(None, 0, 0))
+from emjax.models.state_space import segments
+from emjax.models.state_space.kalman import Normal, Positions, Smoothed, Steps, System
+from emjax.models.state_space.statistics import EQUATIONS, sandwich
 
 
-@jax.jit
-@_for_each_slot
+@jit
 def filter_states(params: Params, values: Array, starts: Array) -> Normal:
     """Return the distribution of each state given the observations so far."""
-    return kalman.filter_slot(params, values, starts)
+    filtered = _smooth(params, values, starts).filtered
+    assert filtered is not None
+    return filtered
 
 
-@jax.jit
-@_for_each_slot
+@jit
 def smooth_states(params: Params, values: Array, starts: Array) -> Normal:
     """Return the distribution of each state given its whole sequence."""
-    smoothed, _ = kalman.smooth_slot(params, values, starts)
-    state = Positions.of(params).state
-    return Normal(smoothed.mean[:, state], linalg.symmetrize(smoothed.cov[:, state, state]))
+    smoothed, at = _smooth(params, values, starts), Positions.of(len(params["transition"]))
+    assert smoothed.state_covs is not None
+    return Normal(smoothed.means[..., at.state], linalg.symmetrize(smoothed.state_covs))
 
 
-@jax.jit
-@_for_each_slot
+@jit
 def impute(params: Params, values: Array, starts: Array) -> Array:
     """Return the values with each missing cell at its mean given the whole sequence."""
-    smoothed, _ = kalman.smooth_slot(params, values, starts)
-    at = Positions.of(params)
-    signal = matmul(smoothed.mean[:, at.state], params["observation"].T)
+    means, at = _smooth(params, values, starts).means, Positions.of(len(params["transition"]))
+    signal = matmul(means[..., at.state], params["observation"].T)
     # The noise of a missing cell has a mean too, if it is correlated with that of observed cells.
-    root = linalg.cholesky(params["observation_cov"])
-    noise = matmul(smoothed.mean[:, at.observation_noise], root.T)
+    noise = matmul(means[..., at.observation_noise], linalg.cholesky(params["observation_cov"]).T)
     return jnp.where(jnp.isnan(values), signal + noise, values)
 
 
-@functools.partial(jax.jit, static_argnames="steps")
+def _smooth(params: Params, values: Array, starts: Array) -> Smoothed:
+    return segments.smooth(System.of(params), Steps.of(values, starts))
+
+
+@jit(static_argnames="steps")
 def forecast(params: Params, last: Normal, steps: int) -> Normal:
     """Return the distribution of the observations that follow each sequence's ``last`` state."""
 
     def propagate(name: str, state: Normal) -> Normal:
-        cov = kalman.sandwich(params[name], state.cov) + params[f"{name}_cov"]
+        cov = sandwich(params[name], state.cov) + params[f"{name}_cov"]
         return Normal(matmul(params[name], state.mean), linalg.symmetrize(cov))
 
     def step(state: Normal, _: None) -> tuple[Normal, Normal]:
@@ -65,7 +64,7 @@ def forecast(params: Params, last: Normal, steps: int) -> Normal:
     return jax.vmap(lambda state: lax.scan(step, state, length=steps)[1])(last)
 
 
-@jax.jit
+@jit
 def sample(params: Params, key: Key, starts: Array) -> Array:
     """Draw observations ``(n, d)``, with a new sequence wherever ``starts (n,)`` is true."""
 
@@ -73,15 +72,34 @@ def sample(params: Params, key: Key, starts: Array) -> Array:
         root = linalg.cholesky(params[f"{name}_cov"])
         return matmul(jax.random.normal(key, (len(starts), len(root)), root.dtype), root.T)
 
-    def step(state: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-        is_start, initial_noise, transition_noise = inputs
-        moved = matmul(params["transition"], state) + transition_noise
-        state = jnp.where(is_start, params["initial_mean"] + initial_noise, moved)
-        return state, state
-
-    *state_noises, observation_noise = map(draw_noise, EQUATIONS, jax.random.split(key, 3))
-    _, states = lax.scan(step, params["initial_mean"], (starts, *state_noises))
+    first_noise, state_noise, observation_noise = map(
+        draw_noise, EQUATIONS, jax.random.split(key, 3)
+    )
+    added = jnp.where(starts[:, None], params["initial_mean"] + first_noise, state_noise)
+    states = _run_states(params["transition"], added, starts)
     return matmul(states, params["observation"].T) + observation_noise
+
+
+def _run_states(transition: Array, added: Array, starts: Array) -> Array:
+    """Solve xₜ = transition xₜ₋₁ + addedₜ, without the first term wherever a sequence starts."""
+    if device.is_cpu():
+
+        def step(state: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            state = jnp.where(inputs[1], 0, matmul(transition, state)) + inputs[0]
+            return state, state
+
+        return lax.scan(step, added[0], (added, starts))[1]
+
+    # After round r, each state holds what the last 2^(r + 1) steps of its sequence added.
+    index = jnp.arange(len(starts))
+    positions = index - lax.cummax(starts * index)
+
+    def double(r: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        states, power = carry
+        carried = matmul(jnp.roll(states, 1 << r, axis=0), power.T)
+        return states + jnp.where(positions[:, None] >= 1 << r, carried, 0), matmul(power, power)
+
+    return lax.fori_loop(0, (len(starts) - 1).bit_length(), double, (added, transition))[0]
 
 
 class Modes(NamedTuple):

@@ -13,7 +13,7 @@ from emjax.core import numerics
 from emjax.core.data.packing import PackedSequences
 from emjax.core.numerics import linalg, matmul
 from emjax.core.types import Array, Fixed, Key, Params
-from emjax.models.state_space.kalman import sandwich
+from emjax.models.state_space.statistics import sandwich
 
 # White noise of this relative variance is added, so that the covariance of a window is invertible.
 _RIDGE = 1e-3
@@ -139,7 +139,10 @@ def _state_units(given: Fixed, scale: Array, transition_cov: Array) -> Array:
     """
     units = jnp.full(len(transition_cov), jnp.nan)
     if "transition_cov" in given:
-        units = jnp.sqrt(jnp.diag(given["transition_cov"]) / jnp.diag(transition_cov))
+        variances = jnp.diag(given["transition_cov"])
+        # Beside free variances, a given one is often a tiny stand-in for zero and tells no size.
+        is_whole = ~jnp.isnan(variances).any()
+        units = jnp.where(is_whole, jnp.sqrt(variances / jnp.diag(transition_cov)), units)
     if "observation" in given:
         effects = jnp.abs(jnp.nan_to_num(given["observation"]) / scale[:, None])
         units = numerics.divide(1.0, effects.max(axis=0), units)

@@ -121,6 +121,11 @@ class Regressions(NamedTuple):
     observation: WhitenedResiduals
 
 
+def sandwich(outer: Array, inner: Array) -> Array:
+    """Return ``outer inner outerᵀ``."""
+    return linalg.product(linalg.product(outer, inner), outer.mT)
+
+
 def _transform(sums: Residuals, matrix: Array) -> Residuals:
     """Return the sums that result if each residual is multiplied by ``matrix``."""
     squares = matmul(matmul(matrix, sums.squares), matrix.T)

@@ -1,5 +1,7 @@
 """The state-space model, against the joint normal distribution of a whole sequence."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -45,6 +47,10 @@ def condition(params, y):
 def state(mean, cov, step, s=2):
     own = slice(step * s, (step + 1) * s)
     return mean[own], cov[own, own]
+
+
+def diagonal(d):
+    return np.where(np.eye(d), np.nan, 0)
 
 
 def ragged():
@@ -208,6 +214,54 @@ def test_free_entries_are_best_given_the_fixed_ones(x64):
         np.testing.assert_allclose(slope[free], 0, atol=1e-7, err_msg=name)
         if name in fixed:
             np.testing.assert_array_equal(new[name][~free], fixed[name][~free])
+
+
+def test_block_diagonal_noise_is_best_given_its_zeros(x64):
+    nan, packed = np.nan, MODEL.prepare(ragged())
+    fixed = {
+        "observation": np.array([[1.0, nan], [nan, nan], [nan, 0.0]]),
+        "observation_cov": np.array([[nan, 0, nan], [0, nan, 0], [nan, 0, nan]]),
+        "transition_cov": np.array([[nan, 0], [0, 0.3]]),
+    }
+    statistics = jax.jit(MODEL.e_step)(PARAMS, packed)[0]
+    new = jax.jit(MODEL.m_step)(PARAMS, statistics, packed, fixed=fixed)
+    for name, slope in jax.jit(jax.grad(MODEL.q))(new, statistics, packed).items():
+        free = np.isnan(fixed.get(name, np.nan * slope))
+        np.testing.assert_allclose(slope[free], 0, atol=1e-7, err_msg=name)
+        np.testing.assert_array_equal(new[name][~free], fixed.get(name, slope)[~free])
+    assert MODEL.n_parameters(PARAMS, fixed) == 4 + 4 + 4 + 1 + 2 + 3
+
+
+def test_zeros_that_a_change_of_basis_can_make_cost_no_parameter():
+    assert MODEL.n_parameters(PARAMS, {"transition_cov": diagonal(2)}) == 20
+    assert MODEL.n_parameters(PARAMS, {"observation_cov": diagonal(3)}) == 17
+
+
+@pytest.mark.parametrize(
+    "cov",
+    [
+        [[np.nan, 0.1, 0], [0.1, np.nan, 0], [0, 0, np.nan]],
+        [[np.nan, np.nan, 0], [np.nan, np.nan, np.nan], [0, np.nan, np.nan]],
+        [[1, np.nan, 0], [np.nan, 1, 0], [0, 0, 1]],
+        [[np.nan, np.nan, 0], [0, np.nan, 0], [0, 0, 1]],
+        [[np.nan, 0, 0], [0, 1, 2], [0, 2, 1]],
+    ],
+    ids=["not zero", "banded", "only a covariance", "asymmetric", "indefinite"],
+)
+def test_other_patterns_of_noise_are_refused(cov):
+    with pytest.raises(ValueError, match=r"observation_cov'\] must be (given whole|symmetric)"):
+        em.step(MODEL, PARAMS, ragged(), fixed={"observation_cov": cov})
+
+
+@pytest.mark.slow
+def test_a_dynamic_factor_with_diagonal_noise_matches_statsmodels(x64):
+    y = np.loadtxt(Path(__file__).parents[2] / "data" / "us_macro.csv", delimiter=",", skiprows=1)
+    fixed = {"transition_cov": 1, "initial_mean": 0, "initial_cov": 1}
+    result = em.fit(em.StateSpace(1), y, fixed=fixed | {"observation_cov": diagonal(4)}, tol=1e-9)
+    assert result.log_likelihood == pytest.approx(-1268.7369956, abs=1e-4)
+    assert result.n_parameters == 9
+    variances = np.diag([0.2194953, 16.155195, 0.5625387, 0.6636163])
+    np.testing.assert_allclose(result.params["observation_cov"], variances, rtol=1e-3)
 
 
 def test_samples_have_the_joint_distribution():
