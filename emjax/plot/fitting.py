@@ -12,6 +12,7 @@ from emjax.core.model import Model
 from emjax.core.problem import Problem, make_problem_at
 from emjax.core.result import Restarts, Result
 from emjax.core.runtime.compilation import jit
+from emjax.core.runtime.settings import entry_point
 from emjax.core.status import Status
 from emjax.core.types import Array, DataLike, Params, Scalar
 from emjax.plot import canvas
@@ -35,6 +36,7 @@ _DISTANCES = np.arange(-32, 97) / 32
 _START, _UPDATE = np.searchsorted(_DISTANCES, [0, 1])
 
 
+@entry_point
 def history(result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot the objective against the iteration, for the best restart and up to 200 others.
 
@@ -84,6 +86,7 @@ def _draw_histories(
         ax.plot(curve, color=colour, linewidth=0.7, label=None if rank else label)
 
 
+@entry_point
 def optima(result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot how many restarts reached each optimum, best first, and how many did not converge.
 
@@ -135,6 +138,7 @@ def _objective_name(result: Result) -> str:
     return "log-likelihood" if same else "objective"
 
 
+@entry_point
 def lower_bound(
     model: Model, at: Params, data: DataLike, *, fixed: Params = None, ax: Axes | None = None
 ) -> Axes:
@@ -220,6 +224,7 @@ def _objective_and_bound(problem: Problem, at: Params, points: Params) -> tuple[
     return jax.lax.map(evaluate, points)
 
 
+@entry_point
 def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
     """Plot the score of each candidate model, in the order given, and mark the best with a diamond.
 

@@ -14,6 +14,7 @@ from emjax.core.model import read_arguments
 from emjax.core.module import for_device
 from emjax.core.result import Result
 from emjax.core.runtime.compilation import jit
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, HostArray, Params
 from emjax.families.gaussian.family import Gaussian
 from emjax.families.regression.linear import LinearRegression
@@ -30,6 +31,7 @@ _GRID_SIZE = 400
 _ELLIPSE_RADIUS = 2
 
 
+@entry_point
 def mixture(
     result: Result,
     data: DataLike,

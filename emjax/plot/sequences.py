@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from emjax.core.data.sequences import Sequences, read_sequences
 from emjax.core.result import Result
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import DataLike, HostArray, Params
 from emjax.models.common.arguments import in_order
 from emjax.models.hmm import HMM
@@ -16,6 +17,7 @@ from emjax.plot.canvas import BEST_COLOUR, DATA_COLOUR, PLAIN_TEXT, Axes, Column
 _MAX_MARKERS = 300
 
 
+@entry_point
 def states(
     result: Result,
     data: DataLike,

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn import mixture
 
 from emjax import priors
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import DataLike, Params, Scalar, Stats
 from emjax.families.gaussian.family import Gaussian
 from emjax.models.mixture import Mixture
@@ -53,6 +54,7 @@ class BayesianGaussianMixture(mixture.BayesianGaussianMixture):
         Analysis 1.
     """
 
+    @entry_point
     def fit_predict(self, X: DataLike, y: object = None) -> np.ndarray:
         """Fit the mixture to ``X (n, d)``, and return each row's component."""
         x = fitting.read(self, X)

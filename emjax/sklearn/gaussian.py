@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn import mixture
 
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import DataLike, Params
 from emjax.families.gaussian.family import Gaussian
 from emjax.models.mixture import Mixture
@@ -26,6 +27,7 @@ class GaussianMixture(mixture.GaussianMixture):
         [0.36, 0.64]
     """
 
+    @entry_point
     def fit_predict(self, X: DataLike, y: object = None) -> np.ndarray:
         """Fit the mixture to ``X (n, d)``, and return each row's component."""
         x = fitting.read(self, X)

@@ -14,6 +14,7 @@ from emjax.core.data.containers import to_device
 from emjax.core.data.table import read_array
 from emjax.core.errors import whole_number
 from emjax.core.runtime import device
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, HostArray
 from emjax.models.tomography.systems import System
 
@@ -60,6 +61,7 @@ class ParallelBeam(System):
         self.angles = degrees
         self.n_bins = None if n_bins is None else whole_number("n_bins", n_bins)
 
+    @entry_point
     def __call__(self, image: ArrayLike) -> Array:
         """Project an image at every angle.
 

@@ -15,6 +15,7 @@ from emjax.core import numerics
 from emjax.core.data.containers import to_device
 from emjax.core.data.table import read_array
 from emjax.core.module import Module
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, HostArray
 
 #: A system as a user gives it: a `System`, a function, or a dense or sparse matrix. The sparse
@@ -107,6 +108,7 @@ class Entries(System):
         return jax.ops.segment_sum(terms, self.detectors, self.n_detectors)
 
 
+@entry_point
 def read_system(system: SystemLike, shape: tuple[int, ...]) -> System:
     """Validate a user's ``system`` for images of the given ``shape``, and convert it."""
     if isinstance(system, System):
