@@ -547,7 +547,15 @@ def read_key(key: Any) -> Key:
 
 
 def _draw(model: Model, data: Prepared) -> Params:
-    return as_floats(model._example_params(data))
+    params = model._example_params(data)
+    for name, leaf in parameters.named(params).items():
+        if callable(leaf):
+            raise TypeError(
+                f"{type(model).__name__}.init returned a function as the parameter {name!r}. "
+                "Parameters must be arrays; for an equinox module, return "
+                "eqx.filter(net, eqx.is_array)."
+            )
+    return as_floats(params)
 
 
 @jit

@@ -68,8 +68,12 @@ class Problem(Module):
         else:
             new = Model.m_step(self.model, params, stats, self.data, fixed=self.fixed)
         new = as_floats(new)
-        expected, found = (jax.tree.map(jnp.shape, tree) for tree in (params, new))
-        if found != expected:
+        expected, found = (
+            {name: jnp.shape(leaf) for name, leaf in parameters.named(tree).items()}
+            for tree in (params, new)
+        )
+        structure: object = jax.tree.structure(params)
+        if found != expected or structure != jax.tree.structure(new):
             raise TypeError(
                 f"{type(self.model).__name__}.m_step returned parameters of shapes {found}; "
                 f"expected those of init, {expected}."

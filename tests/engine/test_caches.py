@@ -24,8 +24,10 @@ traced = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, **details: traced.extend([details.get("fun_name")] * ("trace" in event))
 )
+x = em.datasets.load("faithful")
 with compilations() as compiled:
-    result = em.fit({model}, em.datasets.load("faithful"), restarts=2, max_iter=20, tol=0)
+    result = em.fit({model}, x, restarts=2, max_iter=20, tol=0)
+    result.model.predict(result.params, x)
 print(json.dumps([compiled, sorted(set(traced) - {{"_token"}}), result.restarts.history.tolist()]))
 """
 
