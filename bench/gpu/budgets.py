@@ -26,7 +26,7 @@ def measure():
         "mixture with missing cells": (iteration(cases.mixture(ROWS, 2, 2, missing=True)), 200, 2),
         "HMM": (iteration(cases.hmm(ROWS, 2)), 3000, 2),
         "Viterbi": (cost_of_call(*cases.hmm(ROWS, 2)), 2000, 1),
-        "state space with gaps": (iteration(cases.state_space(ROWS, 1, missing=True)), 5000, 2),
+        "state space with gaps": (iteration(cases.state_space(ROWS, 1, missing=True)), 2000, 2),
     }
     return [
         (name, cost.counts.launches, launches, cost.counts.syncs, syncs)
