@@ -48,6 +48,8 @@ def check(case: Case, restarts: int, on_gpu, on_cpu) -> tuple[list[str], bool]:
     with on_gpu():
         first_seconds, default = jax.device_get(timed(lambda: fit(max_iter=5 * ITERATIONS)))
         starts = jax.device_get(fit(max_iter=0).restarts.params)
+    if default.status == em.Status.DEGENERATE:
+        print("This fit collapsed, so rounding rules its figures. Use more rows.", file=sys.stderr)
 
     def run(on_device):
         iterate = functools.partial(fit, init=starts, method=em.EM(), tol=0, max_iter=ITERATIONS)
