@@ -12,6 +12,7 @@ See Jungbacker and Koopman (2015), Likelihood-based dynamic factor analysis for 
 forecasting, The Econometrics Journal.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,10 +21,49 @@ from jax import lax
 
 from emjax.core import numerics
 from emjax.core.numerics import LOG_2PI, chunks, linalg, matmul
-from emjax.core.types import Array
+from emjax.core.types import Array, Params
 from emjax.models.state_space import matrices
 from emjax.models.state_space.kalman import Positions, Smoothed, Steps, System
-from emjax.models.state_space.statistics import Equation
+from emjax.models.state_space.statistics import Equation, equations
+
+# Collapsing repays its own work once it removes this many columns.
+_FEWEST_COLUMNS_REMOVED = 6
+# Collapsing divides the values by the deviation of their noise, where the filter divides them by
+# that of the prediction error. So it loses digits if the noise has less than this share of the
+# error's variance. The stopping rule allows for rounding errors up to 16 times larger.
+_LEAST_NOISE_SHARE = 1 / 256
+
+
+def smooth_collapsed(
+    smooth: Callable[[System, Steps], tuple[Smoothed, Array]],
+    params: Params,
+    steps: Steps,
+    most_missing: int,
+    error_precisions: Array,
+) -> tuple[Smoothed, Array]:
+    """Apply ``smooth``, to collapsed steps if they have enough columns to gain from that.
+
+    Args:
+        smooth: a smoother, which also tells whether its result can be trusted.
+        params: the parameters.
+        steps: the data.
+        most_missing: the most cells that a step lacks, other than a step that lacks all.
+        error_precisions: ``(d,)``, the diagonal of the prediction error's inverse covariance.
+
+    Returns:
+        The results for all the columns, and whether they can be trusted.
+    """
+    system, (d, s) = System.of(params), params["observation"].shape
+    if d - s < _FEWEST_COLUMNS_REMOVED:
+        return smooth(system, steps)
+    observation = equations(params)["observation"]
+    collapsed = _collapse(system, steps, observation, most_missing)
+    smoothed, valid = smooth(collapsed.system, collapsed.steps)
+    n_missing = jnp.isnan(steps.values).sum(axis=2)
+    valid &= ((n_missing <= most_missing) | (n_missing == d)).all()
+    noise_precisions = (observation.whitener**2).sum(axis=0)
+    valid &= (_LEAST_NOISE_SHARE * noise_precisions <= error_precisions).all()
+    return collapsed.expand(smoothed), valid
 
 
 class Collapsed(NamedTuple):
@@ -72,7 +112,7 @@ class Collapsed(NamedTuple):
         )
 
 
-def collapse(system: System, steps: Steps, observation: Equation, most_missing: int) -> Collapsed:
+def _collapse(system: System, steps: Steps, observation: Equation, most_missing: int) -> Collapsed:
     """Reduce ``steps`` that are each wholly missing, or lack at most ``most_missing`` cells."""
     whitener, (d, s) = observation.whitener, observation.coefficients.shape
     missing = jnp.isnan(steps.values)

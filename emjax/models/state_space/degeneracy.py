@@ -15,8 +15,10 @@ from emjax.core.errors import USE_FLOAT64, Flaw
 from emjax.core.numerics import linalg, matmul
 from emjax.core.runtime import device
 from emjax.core.types import Array, Fixed, HostArray, Params, Scalar
+from emjax.models.state_space import segments
+from emjax.models.state_space.collapse import smooth_collapsed
 from emjax.models.state_space.e_step import noise_estimates, steps_of
-from emjax.models.state_space.kalman import Steps
+from emjax.models.state_space.kalman import Smoothed, Steps, System
 from emjax.models.state_space.statistics import sandwich
 
 PREDICTABLE = Flaw(
@@ -57,7 +59,9 @@ _PREVIEW_MARGIN = 10
 _LARGEST_PREVIEW_SHARE = 1 / 4
 
 
-def flaws(params: Params, packed: PackedSequences, fixed: Fixed) -> dict[Flaw, Array]:
+def flaws(
+    params: Params, packed: PackedSequences, fixed: Fixed, most_missing: int
+) -> dict[Flaw, Array]:
     """Test whether the likelihood is unbounded and, if not, which covariances are on a boundary."""
     eps = numerics.epsilon()
     covs, precisions = prediction_errors(params)
@@ -74,7 +78,9 @@ def flaws(params: Params, packed: PackedSequences, fixed: Fixed) -> dict[Flaw, A
     exact_start &= free["initial_cov"].any()
 
     found = {PREDICTABLE: predictable, EXACT_START: exact_start}
-    vanishing = _vanishing_noises(params, steps_of(packed), free, rounding(params, packed))
+    vanishing = _vanishing_noises(
+        params, steps_of(packed), free, rounding(params, packed), most_missing
+    )
     for flaw, vanishes in zip(BOUNDARIES.values(), vanishing, strict=True):
         found[flaw] = vanishes & ~predictable & ~exact_start
     return found
@@ -101,7 +107,7 @@ def rounding(params: Params, packed: PackedSequences) -> Scalar:
 
 
 def _vanishing_noises(
-    params: Params, steps: Steps, free: dict[str, HostArray], nats: Scalar
+    params: Params, steps: Steps, free: dict[str, HostArray], nats: Scalar, most_missing: int
 ) -> Array:
     """Tell which of the three noises are zero in some direction, as far as the data can show.
 
@@ -110,6 +116,7 @@ def _vanishing_noises(
         steps: the data.
         free: which entries of each covariance are free. Only those are tested.
         nats: the rounding error of the log-likelihood, which keeps a fit from getting any nearer.
+        most_missing: the most cells that a step lacks, other than a step that lacks all.
     """
     limits, avoidable = [], []
     for weights, own in zip(steps.regression_weights(2), free.values(), strict=True):
@@ -118,8 +125,10 @@ def _vanishing_noises(
         # So few rows always give a singular estimate, as one sequence does for initial_cov.
         avoidable.append((weights > 0).sum() > k)
 
-    def are_small(steps: Steps, margin: float) -> Array:
-        estimates = zip(noise_estimates(params, steps), free.values(), limits, strict=True)
+    def are_small(steps: Steps, smoothed: Smoothed, margin: float) -> Array:
+        estimates = zip(
+            noise_estimates(params, steps, smoothed), free.values(), limits, strict=True
+        )
         squares = [
             jnp.where(
                 own,
@@ -132,14 +141,23 @@ def _vanishing_noises(
         small = [~jnp.isfinite(linalg.whiten(own)[1]) & jnp.isfinite(own).all() for own in squares]
         return jnp.stack(small) & jnp.stack(avoidable)
 
+    def test_all_steps() -> Array:
+        return are_small(steps, segments.smooth(System.of(params), steps), 1)
+
+    def in_sequence(system: System, steps: Steps) -> tuple[Smoothed, Array]:
+        return segments.smooth_in_sequence(system, steps), jnp.array(True)
+
     _, t, d = steps.values.shape
     n = _PREVIEW_STEPS + 2 * d
     if not device.is_cpu() or n > _LARGEST_PREVIEW_SHARE * t:
-        return are_small(steps, 1)
-    suspected = are_small(jax.tree.map(lambda leaf: leaf[:, :n], steps), _PREVIEW_MARGIN)
-    return suspected & lax.cond(
-        numerics.anywhere(suspected), lambda: are_small(steps, 1), lambda: suspected
+        return test_all_steps()
+    first, precisions = (
+        jax.tree.map(lambda leaf: leaf[:, :n], steps),
+        prediction_errors(params)[1][1],
     )
+    smoothed, valid = smooth_collapsed(in_sequence, params, first, most_missing, precisions)
+    suspected = are_small(first, smoothed, _PREVIEW_MARGIN) | ~valid
+    return suspected & lax.cond(numerics.anywhere(suspected), test_all_steps, lambda: suspected)
 
 
 @jax.jit  # The fast path and `rounding` both call this, and it is then traced only once.

@@ -21,9 +21,9 @@ def stable_path(params: Params, packed: PackedSequences) -> tuple[Regressions, S
     return summarise(params, steps, segments.smooth(System.of(params), steps))
 
 
-def noise_estimates(params: Params, steps: Steps) -> list[tuple[Array, Array]]:
+def noise_estimates(params: Params, steps: Steps, smoothed: Smoothed) -> list[tuple[Array, Array]]:
     """Return the weights ``(n,)`` and smoothed whitened noises ``(n, k)`` of each regression."""
-    means = lax.collapse(segments.smooth(System.of(params), steps).means, 0, 2)
+    means = lax.collapse(smoothed.means, 0, 2)
     at = Positions.of(len(params["transition"]))
     noises = at.whitened_state, at.transition_noise, at.observation_noise
     pairs = zip(steps.regression_weights(2), noises, strict=True)

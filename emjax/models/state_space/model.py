@@ -363,7 +363,7 @@ class StateSpace(SequenceModel):
         return super().n_parameters(params, fixed) - absorbed
 
     def flaws(self, params: Params, data: PackedSequences, fixed: Fixed) -> dict[Flaw, Array]:
-        return degeneracy.flaws(params, data, fixed)
+        return degeneracy.flaws(params, data, fixed, self.most_missing or 0)
 
     def rounding(self, params: Params, data: PackedSequences) -> Scalar:
         return degeneracy.rounding(params, data)
