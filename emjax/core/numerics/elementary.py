@@ -15,8 +15,10 @@ from emjax.core.types import Array, HostArray, PyTree
 
 LOG_2PI = float(np.log(2 * np.pi))
 
-# Up to this many logits, an accelerator's softmax is written out term by term.
-_UNROLLED_LOGITS = 64
+# Up to this many logits, a weighted softmax is written out term by term, which XLA fuses with its
+# neighbours. Beyond the first limit, a CPU's own reductions are faster.
+_CPU_UNROLLED_LOGITS = 4
+_ACCELERATOR_UNROLLED_LOGITS = 64
 
 
 def float_dtype() -> np.dtype:
@@ -105,7 +107,8 @@ def softmax(
     if weights is not None and temperature is None and not device.is_cpu():
         return _softmax_in_two_passes(logits, weights)
     factor = 1 if weights is None else weights
-    peak = lax.stop_gradient(logits.max(axis=0))
+    unrolled = weights is not None and len(logits) <= _CPU_UNROLLED_LOGITS
+    peak = _peak(logits, unrolled)
     shift = jnp.maximum(peak, jnp.finfo(logits.dtype).min)
     if temperature is not None:
         # Keep -inf out of the division, whose derivative with respect to T would be NaN.
@@ -117,7 +120,7 @@ def softmax(
         tempered = jnp.where(temperature > 0, shift + temperature * log_total, logits.max(axis=0))
         return factor * jnp.where(temperature > 0, soft, hard), tempered
     scaled = jnp.exp(logits - shift)
-    total = scaled.sum(axis=0)
+    total = fused_sum(scaled) if unrolled else scaled.sum(axis=0)
     total = jnp.where(total == 0, 1, total)
     return scaled * (factor / total), peak + jnp.log(total)
 
@@ -129,10 +132,9 @@ def _softmax_in_two_passes(logits: Array, weights: Array) -> tuple[Array, Array]
     probabilities then sum to 1 only within the rounding of that logarithm. That is as much as the
     logits' own rounding does to them, so it suits weighted sums, though not a user's posterior.
     """
-    unrolled, lowest = len(logits) <= _UNROLLED_LOGITS, jnp.finfo(logits.dtype).min
+    unrolled, lowest = len(logits) <= _ACCELERATOR_UNROLLED_LOGITS, jnp.finfo(logits.dtype).min
     # Reductions over an axis would be two kernels. Operations on slices are fused into one.
-    peak = functools.reduce(jnp.maximum, logits) if unrolled else logits.max(axis=0)
-    peak = lax.stop_gradient(peak)
+    peak = _peak(logits, unrolled)
     shift = jnp.maximum(peak, lowest)
     if unrolled:
         total = fused_sum(jnp.exp(row - shift) for row in logits)
@@ -142,6 +144,12 @@ def _softmax_in_two_passes(logits: Array, weights: Array) -> tuple[Array, Array]
     # The barrier stops XLA from repeating the sum for every logit.
     stored = lax.optimization_barrier(log_total)
     return weights * jnp.exp(logits - jnp.maximum(stored, lowest)), log_total
+
+
+def _peak(logits: Array, unrolled: bool) -> Array:
+    """Return the maximum over the first axis, as a constant."""
+    logits = lax.stop_gradient(logits)
+    return functools.reduce(jnp.maximum, logits) if unrolled else logits.max(axis=0)
 
 
 def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:

@@ -130,14 +130,18 @@ def _sweep(inputs: tuple[Array, Array | None], axes: Axes) -> tuple[Axes, Scalar
             scaled = numerics.weigh(weights, volumes)
             shares = jnp.where(by_volume, scaled / scaled.sum(axis=-1, keepdims=True), weights)
         entries = rotated.reshape(*rotated.shape[:-2], d * d)
-        cos, sin, gain = _best_rotations(*(_take(entries, index) for index in pairs.block), shares)
-        cos = jnp.where(pairs.sign == 0, 1, _take(cos, pairs.pair))
-        sin = pairs.sign * _take(sin, pairs.pair)
+        cos, sin, gain = _best_rotations(
+            *(linalg.take(entries, index) for index in pairs.block), shares
+        )
+        cos = jnp.where(pairs.sign == 0, 1, linalg.take(cos, pairs.pair))
+        sin = pairs.sign * linalg.take(sin, pairs.pair)
 
-        vectors = cos[..., None, :] * vectors + sin[..., None, :] * _take(vectors, pairs.partner)
+        vectors = cos[..., None, :] * vectors + sin[..., None, :] * linalg.take(
+            vectors, pairs.partner
+        )
         cos, sin = cos[..., None, None, :], sin[..., None, None, :]
-        rotated = cos * rotated + sin * _take(rotated, pairs.partner)
-        rotated = cos.mT * rotated + sin.mT * _take(rotated, pairs.partner, axis=-2)
+        rotated = cos * rotated + sin * linalg.take(rotated, pairs.partner)
+        rotated = cos.mT * rotated + sin.mT * linalg.take(rotated, pairs.partner, axis=-2)
         return Axes(vectors, rotated), gain.max()
 
     axes, gains = lax.scan(turn, axes, _rounds(d))
@@ -160,9 +164,3 @@ def _best_rotations(a: Array, b: Array, c: Array, weights: Array) -> tuple[Array
     # Where the two variances are equal and uncorrelated in every matrix, any angle will do.
     angle = jnp.arctan2(numerics.divide(rise, size), numerics.divide(run, size, 1.0)) / 4
     return jnp.cos(angle), jnp.sin(angle), size * (2 * angle) ** 2
-
-
-def _take(array: Array, index: np.ndarray, axis: int = -1) -> Array:
-    """Select along an axis by indices that are known to be valid, which saves their checks."""
-    where = (..., index) + (slice(None),) * (-1 - axis)
-    return array.at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 
 from emjax.core import numerics
 from emjax.core.runtime import device, settings
-from emjax.core.types import Array
+from emjax.core.types import Array, HostArray
 
 # Up to these sizes, plain arithmetic, which XLA fuses across the whole batch, is faster than one
 # library call for each matrix. The first is a product's inner size, the second a factor's size.
@@ -34,6 +34,12 @@ def transpose(a: Array) -> Array:
 def diagonal(a: Array) -> Array:
     """Extract the diagonals ``(..., d)`` of matrices ``(..., d, d)``."""
     return (a * jnp.eye(a.shape[-1], dtype=a.dtype)).sum(axis=-1)
+
+
+def take(a: Array, index: HostArray, axis: int = -1) -> Array:
+    """Select along a negative ``axis`` by indices that are known to be valid, without checks."""
+    where = (..., index) + (slice(None),) * (-1 - axis)
+    return jnp.asarray(a).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def symmetrize(a: Array) -> Array:

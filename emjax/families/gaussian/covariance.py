@@ -4,6 +4,7 @@ A `Layout` says how its type is stored and multiplied, and how components share 
 the M-step are written once in terms of these operations.
 """
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -121,8 +122,8 @@ class Layout(Module):
 
     # The quadratic features of the fast path.
 
-    def squares(self, points: Array) -> Array:
-        """Return the distinct entries of x xᵀ for ``points (d, n)``, as ``(entries, n)``."""
+    def squares(self, d: int) -> Callable[[Array], Array]:
+        """Return the function from points ``(d, n)`` to the distinct entries of x xᵀ, in rows."""
         raise NotImplementedError
 
     def pack(self, matrix: Array) -> Array:
@@ -170,9 +171,13 @@ class Full(Layout):
     def outer(self, a: Array, b: Array) -> Array:
         return a[..., :, None] * b[..., None, :]
 
-    def squares(self, points: Array) -> Array:
-        row, column = np.triu_indices(len(points))
-        return points[row] * points[column]
+    def squares(self, d: int) -> Callable[[Array], Array]:
+        # An E-step asks for a chunk's squares twice. XLA computes them once only if both calls
+        # use the very same arrays of indices.
+        row, column = map(jnp.asarray, np.triu_indices(d))
+        return lambda points: (
+            linalg.take(points, row, axis=-2) * linalg.take(points, column, axis=-2)
+        )
 
     def pack(self, matrix: Array) -> Array:
         d = matrix.shape[-1]
@@ -234,8 +239,8 @@ class Diagonal(Layout):
     def outer(self, a: Array, b: Array) -> Array:
         return a * b
 
-    def squares(self, points: Array) -> Array:
-        return points**2
+    def squares(self, d: int) -> Callable[[Array], Array]:
+        return jnp.square
 
     def pack(self, matrix: Array) -> Array:
         return matrix

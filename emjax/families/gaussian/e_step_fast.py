@@ -58,6 +58,7 @@ def _complete_rows(layout: Layout, whitening: Whitening, mean: Array, cov: Array
     assert whitening.whitener is not None
     data_factor, data_whitener = whitening.factor, whitening.whitener
     d = mean.shape[1]
+    squares = layout.squares(d)
 
     # log p(x) = log_peak - ½ μᵀ Σ⁻¹ μ + (Σ⁻¹ μ)ᵀ z - ½ zᵀ Σ⁻¹ z. The log density at the mean,
     # log_peak, includes the Jacobian of the whitening.
@@ -80,7 +81,7 @@ def _complete_rows(layout: Layout, whitening: Whitening, mean: Array, cov: Array
 
     def features(rows: Rows) -> Array:
         z = whitened(rows)
-        return jnp.concatenate([jnp.ones_like(z[:1]), z, layout.squares(z)])
+        return jnp.concatenate([jnp.ones_like(z[:1]), z, squares(z)])
 
     def statistics(sums: Array) -> Moments:
         """Compute the moments of z, and convert them back to the data's coordinates."""

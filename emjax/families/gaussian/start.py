@@ -64,7 +64,7 @@ def _from_raw_moments(layout: Layout, rows: Rows, responsibilities: Array) -> Mo
     x = jnp.where(rows.weights > 0, rows.values.T, 0)
     centre = numerics.matmul(x, rows.weights / rows.weights.sum())
     offsets = jnp.where(rows.weights > 0, x - centre[:, None], 0)
-    features = jnp.concatenate([jnp.ones_like(offsets[:1]), offsets, layout.squares(offsets)])
+    features = jnp.concatenate([jnp.ones_like(offsets[:1]), offsets, layout.squares(d)(offsets)])
     sums = numerics.matmul(responsibilities, features.T)
     second = layout.unpack(sums[:, d + 1 :], d)
     # Subtracting the squared mean cancels digits. Add as much as that can lose, so that the
