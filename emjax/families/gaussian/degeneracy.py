@@ -52,7 +52,7 @@ def gaussian_flaws(
     cov: Array,
     counts: Array,
     can_collapse: Array,
-    structure: Structure | None,
+    structure: Structure | None = None,
 ) -> dict[Flaw, Array]:
     """Return, for each flaw, whether any component has it.
 
@@ -116,7 +116,7 @@ def _is_spurious(
     cov: Array,
     whitener: Array,
     counts: Array,
-    structure: Structure | None,
+    structure: Structure | None = None,
 ) -> Array:
     """Apply the rule for spurious components, with a Gaussian's thinness and distance.
 

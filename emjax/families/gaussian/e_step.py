@@ -105,7 +105,7 @@ class Normals(NamedTuple):
             distances = squared_distances(self.layout, self.whitener, self.mean, rows.values.T)
             return distances, jnp.broadcast_to(self.log_det[:, None], (len(self.mean), n))
 
-        distances, log_det = _if_complete(rows, complete, lambda: self._marginal_terms(rows))
+        distances, log_det = if_complete(rows, complete, lambda: self._marginal_terms(rows))
         n_observed = d if rows.missing is False else (~jnp.isnan(rows.values)).sum(axis=1)
         return distances, log_det, n_observed
 
@@ -120,7 +120,7 @@ class Normals(NamedTuple):
         def complete() -> tuple[Array, Array]:
             return weighted_sums(self.layout, rows.values.T - self._origin[:, :, None], r)
 
-        first, second = _if_complete(
+        first, second = if_complete(
             rows, complete, lambda: self._expected_sums(rows, responsibilities, r)
         )
         return r.sum(axis=1), first, second
@@ -175,7 +175,7 @@ class Normals(NamedTuple):
         return missing.condition_full(self.mean, precision, rows.values, weights)
 
 
-def _if_complete(rows: Rows, complete: Callable[[], T], incomplete: Callable[[], T]) -> T:
+def if_complete(rows: Rows, complete: Callable[[], T], incomplete: Callable[[], T]) -> T:
     """Call ``complete`` if no cell is missing, and ``incomplete`` otherwise.
 
     Both are compiled only if the data is traced, so that the answer is not known in advance.

@@ -72,7 +72,11 @@ def condition_diagonal(
 def condition_full(
     mean: Array, precision: Array, values: Array, weights: Array | None
 ) -> Conditional:
-    """Condition the rows ``values (n, d)``, with ``weights (k, n)``, on their observed cells."""
+    """Condition the rows ``values (n, d)``, with ``weights (k, n)``, on their observed cells.
+
+    ``mean`` is ``(k, d)``, or ``(k, d, n)`` in a regression, where each row has its own.
+    """
+    mean = mean if mean.ndim == 3 else mean[:, :, None]
     (n, d), k = values.shape, len(mean)
     if device.is_cpu():
         size, condition = _BLOCK_ROWS, _condition_block
@@ -95,7 +99,8 @@ def condition_full(
     def step(cov: Array | None, block: tuple[Array, Array]) -> tuple[Array | None, Conditional]:
         index, is_real = block
         block_weights = None if weights is None else jnp.where(is_real, weights[:, index], 0)
-        part = condition(mean, precision, values[index], block_weights)
+        block_mean = mean if mean.shape[2] == 1 else mean[:, :, index]
+        part = condition(block_mean, precision, values[index], block_weights)
         return jax.tree.map(jnp.add, cov, part.cov), part._replace(cov=None)
 
     def unsort(blocks: Array) -> Array:
@@ -116,7 +121,7 @@ def _condition_by_row(
     """Condition the rows by inverting one padded matrix for each."""
     missing = jnp.isnan(values)
     cov, log_det = _conditional_covariances(precision, missing)
-    offsets = jnp.where(missing.T, 0, values.T - mean[:, :, None])
+    offsets = jnp.where(missing.T, 0, values.T - mean)
     shift = (cov * linalg.product(precision, offsets).mT[:, :, None]).sum(axis=3).mT
     total = None if weights is None else (weights[:, :, None, None] * cov).sum(axis=1)
     return Conditional(offsets - shift, log_det, total)
@@ -134,7 +139,7 @@ def _condition_by_pattern(
     cov, log_det = _conditional_covariances(precision, jnp.asarray((patterns[:, None] & bits) > 0))
     # The shift is Λₘₘ⁻¹ Λ y. Looking up one column of that matrix at a time stores no matrices.
     gain = linalg.product(cov, precision[:, None]).transpose(3, 0, 2, 1)
-    offsets = jnp.where(missing, 0, values.T - mean[:, :, None])
+    offsets = jnp.where(missing, 0, values.T - mean)
     shift = numerics.fused_sum(
         column[:, :, pattern] * offsets[:, j, None] for j, column in enumerate(gain)
     )
@@ -165,7 +170,7 @@ def _condition_block(
 ) -> Conditional:
     """Condition one block of rows, using the smallest matrix size that is enough for them."""
     missing = jnp.isnan(values.T)
-    offsets = jnp.where(missing, 0, values.T - mean[:, :, None])
+    offsets = jnp.where(missing, 0, values.T - mean)
     sizes = _matrix_sizes(values.shape[1])
     most_missing = missing.sum(axis=0).max()
     choice = sum(numerics.anywhere(most_missing > size).astype(int) for size in sizes[:-1])

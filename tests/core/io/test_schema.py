@@ -35,6 +35,7 @@ MODELS = [
     (em.Mixture(em.Product(a=(em.Gaussian(), 0), b=(em.Poisson(), 1)), 2), BINARY),
     (em.Mixture(em.HMM(em.Gaussian(), 2), 2), [REALS[:20], REALS[20:]]),
     (em.Variational(em.Mixture(em.Gaussian(), 2)), REALS),
+    *[(em.Mixture(em.Gaussian(code), 2), REALS) for code in ("EII", "EEE", "EEV", "EVE")],
     (em.HMM(em.Gaussian(), 2), REALS),
     (em.KMeans(2), REALS),
     (em.FactorAnalysis(1), REALS),
