@@ -11,7 +11,7 @@ from emjax.core.optimize.implicit import with_derivative
 from emjax.core.problem import Problem, make_problem, make_problem_at
 from emjax.core.result import Result
 from emjax.core.runtime.compilation import jit
-from emjax.core.runtime.settings import callers_nan_check, entry_point
+from emjax.core.runtime.settings import entry_point, with_callers_nan_check
 from emjax.core.types import DataLike, KeyLike, Params, PyTree, Scalar
 from emjax.engine import loop
 from emjax.engine.finalize import assemble, assess
@@ -166,9 +166,7 @@ def step(model: Model, params: Params, data: DataLike, *, fixed: Params = None) 
         Dempster, Laird and Rubin (1977). Maximum likelihood from incomplete data via the EM
         algorithm. Journal of the Royal Statistical Society B 39.
     """
-    problem, params = make_problem_at(model, params, data, fixed)
-    with callers_nan_check():
-        return _step(problem, params)
+    return with_callers_nan_check(_step)(*make_problem_at(model, params, data, fixed))
 
 
 @jit

@@ -10,6 +10,7 @@ import pytest
 
 import emjax as em
 from emjax.core.runtime import device, settings
+from tests.user_models import LINKAGE_COUNTS, Linkage
 
 
 @contextlib.contextmanager
@@ -73,3 +74,13 @@ def test_nested_calls_and_worker_threads_trace_nothing_anew():
         with strictly():
             outer(np.ones(2))
     assert traces == ["gpu"]
+
+
+def test_step_still_finds_a_nan_in_a_users_model():
+    class Faulty(Linkage):
+        def m_step(self, params, stats, data):
+            return jax.tree.map(lambda p: jnp.log(-p), params)
+
+    start = jax.device_get(Linkage().init(jax.random.key(0), np.asarray(LINKAGE_COUNTS)))
+    with jax.debug_nans(True), pytest.raises(FloatingPointError, match="log"):
+        em.step(Faulty(), start, LINKAGE_COUNTS)

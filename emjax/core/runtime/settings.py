@@ -68,9 +68,12 @@ def entry_point(function: Callable[P, T]) -> Callable[P, T]:
     return run
 
 
-def callers_nan_check() -> contextlib.AbstractContextManager[None]:
-    """Restore the caller's ``jax_debug_nans``, around a program whose result should hold no NaN."""
-    return _using({"debug_nans": True} if _caller_debugs_nans.get() else {})
+def with_callers_nan_check(compiled: Callable[P, T]) -> Callable[P, T]:
+    """Let the caller's ``jax_debug_nans`` check a compiled function that should return no NaN."""
+    if not _caller_debugs_nans.get():
+        return compiled
+    # Only under ``jax.jit`` does JAX run the function again to find the operation at fault.
+    return jax.debug_nans(True)(jax.jit(inspect.unwrap(compiled)))
 
 
 def derivative_rule(rule: Callable[P, T]) -> Callable[P, T]:
