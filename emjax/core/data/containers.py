@@ -15,19 +15,25 @@ from emjax.core.data.table import Table, read_array
 from emjax.core.errors import DataError
 from emjax.core.types import DataLike, HostArray, PyTree
 
-_FIELDS = ("values", "weights", "labels", "covariates", "lengths")
+_FIELDS = ("values", "weights", "labels", "covariates", "lengths", "latent_covariates", "groups")
+#: The fields that hold predictors, one row for each row of the values. All are read alike.
+COVARIATE_FIELDS = ("covariates", "latent_covariates")
 
 
 @jax.tree_util.register_pytree_node_class
 class Data:
-    """Observations together with their weights, labels, covariates or lengths.
+    """Observations together with their weights, labels, covariates, lengths or groups.
 
     Args:
         values: an array, data frame or nested list with one row an observation.
         weights: ``(n,)``, how many times each row counts.
         labels: ``(n,)``, each row's known component or state, or -1 where unknown.
-        covariates: ``(n, p)``, the predictors of a regression.
+        covariates: ``(n, p)``, predictors of what is observed, as in a regression.
         lengths: ``(b,)``, the lengths of the sequences into which ``values`` is cut.
+        latent_covariates: ``(n, p)``, predictors of what is hidden: a mixture's component, or the
+            next state of a sequence model. A move in time uses those of the row that it enters.
+        groups: ``(n,)``, labels of any kind, in any order. In a `Mixture`, all the rows of a group
+            come from one component.
 
     Example:
         A table of frequencies: each count of deaths, and on how many days it occurred.
@@ -38,6 +44,10 @@ class Data:
         Data(values=(10,), weights=(10,))
     """
 
+    # A `Data` that was pickled before these fields existed lacks them.
+    latent_covariates: DataLike = None
+    groups: DataLike = None
+
     def __init__(
         self,
         values: DataLike,
@@ -46,12 +56,40 @@ class Data:
         labels: DataLike = None,
         covariates: DataLike = None,
         lengths: DataLike = None,
+        latent_covariates: DataLike = None,
+        groups: DataLike = None,
     ) -> None:
         self.values = values
         self.weights = weights
         self.labels = labels
         self.covariates = covariates
         self.lengths = lengths
+        self.latent_covariates = latent_covariates
+        self.groups = groups
+
+    @staticmethod
+    def lagged(values: DataLike, order: int, *, lengths: DataLike = None) -> "Data":
+        """Make the data of an autoregression, in which each row's covariates are the rows before.
+
+        Args:
+            values: one sequence or several, in any form that a sequence model takes.
+            order: how many earlier rows are covariates.
+            lengths: ``(b,)``, the lengths of the sequences into which ``values`` is cut.
+
+        Returns:
+            Each sequence less its first ``order`` rows, arranged as ``values`` was. The covariates
+            are the columns at lag 1, then those at lag 2, and so on. For a data frame they have
+            names such as ``"price_lag1"``.
+
+        Example:
+            >>> import emjax as em
+            >>> data = em.Data.lagged([1.0, 2.0, 4.0, 8.0], 2)
+            >>> data.values.tolist(), data.covariates.tolist()
+            ([4.0, 8.0], [[2.0, 1.0], [4.0, 2.0]])
+        """
+        from emjax.core.data.sequences import with_lags  # That module imports this one.
+
+        return with_lags(values, order, lengths)
 
     def replace(self, **changes: DataLike) -> Self:
         """Make a copy with some fields changed.
@@ -62,7 +100,7 @@ class Data:
         Returns:
             The copy.
         """
-        if unknown := changes.keys() - vars(self).keys():
+        if unknown := changes.keys() - {*_FIELDS, *vars(self)}:
             raise TypeError(f"{type(self).__name__} has no field {unknown.pop()!r}.")
         copy = object.__new__(type(self))
         vars(copy).update(vars(self) | changes)
@@ -95,6 +133,7 @@ class Rows(Data):
         weights: ``(n,)``. These are ones if the user gave none.
         labels: integers ``(n,)``, or None.
         covariates: floats ``(n, p)``, or None.
+        latent_covariates: floats ``(n, p)``, or None. They are the model's concern, not a family's.
         missing: whether any value is NaN, or None if tracing hides that. It is static, so that
             complete data compiles none of the code for missing values.
         padded: whether rows of weight zero may have been added at the end, to reach a common size.
@@ -133,8 +172,8 @@ class AlignedBatches:
         for number, batch in enumerate(self._batches):
             values = self._align(as_data(batch).values, "data", number)
             if isinstance(batch, Data):
-                covariates = self._align(batch.covariates, "covariates", number)
-                yield batch.replace(values=values, covariates=covariates)
+                aligned = {f: self._align(getattr(batch, f), f, number) for f in COVARIATE_FIELDS}
+                yield batch.replace(values=values, **aligned)
             else:
                 yield values
 
@@ -154,22 +193,35 @@ def as_data(data: DataLike) -> Data:
     return data if isinstance(data, Data) else Data(data)
 
 
-def read_rows(data: Data, n: int, n_labels: int | None = None) -> Rows:
+def read_rows(
+    data: Data, n: int, n_labels: int | None = None, *, takes_latent_covariates: bool = False
+) -> Rows:
     """Validate the weights, labels and covariates of ``n`` rows, and keep them in NumPy.
 
     Args:
         data: the user's data. Its values are not read: add them later with `Rows.holding`.
         n: the number of rows.
         n_labels: how many different labels there are, or None for a model that takes no labels.
+        takes_latent_covariates: whether the model has a use for them. If not, they are refused.
     """
     if data.lengths is not None:
         raise DataError("lengths is only for models of sequences; this model's rows stand alone.")
+    if data.groups is not None:
+        raise DataError(
+            "groups were given, but this model takes none. They are for an em.Mixture of rows; "
+            "a model of sequences takes lengths."
+        )
+    if data.latent_covariates is not None and not takes_latent_covariates:
+        raise DataError(
+            "latent_covariates were given, but this model takes none. They are for em.Mixture, "
+            "em.HMM and em.StateSpace."
+        )
     return Rows(
         None,
         weights=read_weights(data.weights, n),
         labels=_read_labels(data.labels, n, n_labels),
-        covariates=_read_covariates(data.covariates, n),
         missing=None,
+        **{field: _read_covariates(getattr(data, field), field, n) for field in COVARIATE_FIELDS},
     )
 
 
@@ -184,6 +236,28 @@ def read_weights(weights: DataLike, n: int) -> Any:
     if not numerics.is_traced(values) and not values.any():
         raise DataError("weights are all zero, which leaves no rows.")
     return values[:, 0]
+
+
+@cached_read
+def read_groups(groups: DataLike) -> tuple[np.ndarray, np.ndarray]:
+    """Validate the rows' group labels, which must not be traced.
+
+    Returns:
+        The distinct labels in sorted order, and each row's position ``(n,)`` among them.
+    """
+    cells = read_array(groups, "groups")
+    if cells.ndim == 0 or cells.size != len(cells):
+        raise DataError(f"groups has shape {cells.shape}; expected (n,), one label for each row.")
+    cells = cells.reshape(-1, 1)
+    is_missing = np.equal(cells, np.array(None)) if cells.dtype == object else np.isnan(cells)
+    Table(cells, None, "groups").refuse(is_missing, "a label: every row needs a group")
+    # `read_array` turns numbers into floats, which would merge long identifiers.
+    labels = (cells if cells.dtype == object else np.asarray(groups)).ravel()
+    try:
+        return np.unique(labels, return_inverse=True)
+    except TypeError:  # Labels of several types have no order, but their texts have.
+        _, first, codes = np.unique(list(map(repr, labels)), return_index=True, return_inverse=True)
+        return labels[first], codes
 
 
 def to_device(tree: PyTree) -> PyTree:
@@ -211,6 +285,10 @@ def to_device(tree: PyTree) -> PyTree:
 
 def as_arrays(data: PyTree) -> PyTree:
     """Convert the frames and lists of numbers in ``data`` to arrays, and keep its structure."""
+    if isinstance(data, Data) and data.groups is not None:
+        # Compiled code cannot hold labels such as names, so those are replaced by their ranks.
+        is_numeric = numerics.is_traced(data.groups) or np.asarray(data.groups).dtype.kind in "biuf"
+        data = data if is_numeric else data.replace(groups=read_groups(data.groups)[1])
     return to_device(jax.tree.map(_read_leaf, data, is_leaf=_is_one_array))
 
 
@@ -278,10 +356,10 @@ def _read_labels(labels: DataLike, n: int, n_labels: int | None) -> Any:
 
 
 @cached_read
-def _read_covariates(covariates: DataLike, n: int) -> Any:
+def _read_covariates(covariates: DataLike, argument: str, n: int) -> Any:
     if covariates is None:
         return None
-    table = _read_with_n_rows(covariates, "covariates", n)
+    table = _read_with_n_rows(covariates, argument, n)
     values = table.numeric()
-    table.refuse(values != values, "a number: covariates cannot be missing. Drop or fill the row")
+    table.refuse(values != values, f"a number: {argument} cannot be missing. Drop or fill the row")
     return values

@@ -58,7 +58,8 @@ def padded_sizes(sizes: tuple[int, ...], width: int, ladder: tuple[int, ...]) ->
 def padded_row_shapes(rows: Rows) -> Rows:
     """Return the shapes that ``rows`` have once padded, or ``rows`` if they are too large."""
     n = rows.weights.shape[0]
-    width = max(sum(a.size for a in jax.tree.leaves((rows.values, rows.covariates))) // n, 1)
+    tables = jax.tree.leaves((rows.values, rows.covariates, rows.latent_covariates))
+    width = max(sum(table.size for table in tables) // n, 1)
     if rows.padded or n * width > _MOST_VALUES:
         return rows
     return resized(rows, padded_sizes((n,), width, ROW_LADDER)).replace(padded=True)

@@ -1,5 +1,6 @@
 """Reads sequence data in every form that users give it, and returns results in that form."""
 
+from collections.abc import Hashable, Iterable
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -7,11 +8,19 @@ import numpy as np
 
 from emjax.core import numerics
 from emjax.core.data.caching import cached_read
-from emjax.core.data.containers import Data, Rows, as_data, read_rows, read_weights, to_device
+from emjax.core.data.containers import (
+    COVARIATE_FIELDS,
+    Data,
+    Rows,
+    as_data,
+    read_rows,
+    read_weights,
+    to_device,
+)
 from emjax.core.data.names import Match, is_frame
 from emjax.core.data.packing import PackedSequences, mark_starts, pack, place
 from emjax.core.data.table import Table, read_array
-from emjax.core.errors import DataError
+from emjax.core.errors import DataError, whole_number
 from emjax.core.types import DataLike, HostArray
 
 Form = Literal["flat", "stacked", "list"]
@@ -74,17 +83,21 @@ class Sequences(NamedTuple):
         return steps
 
 
-def read_sequences(data: DataLike, n_labels: int | None = None) -> Sequences:
+def read_sequences(
+    data: DataLike, n_labels: int | None = None, *, takes_latent_covariates: bool = False
+) -> Sequences:
     """Validate the data of a sequence model.
 
     An array ``(t,)`` or ``(t, d)``, a frame or a string is one sequence. An array ``(b, t, d)`` or
     a list is several, and ``lengths`` cuts one array into several. Weights are one a sequence.
-    Labels and covariates are one a step, arranged as the values are or all in one array.
+    Labels and both kinds of covariates are one a step, arranged as the values are or all in one
+    array.
 
     Args:
         data: what the user gave. `PackedSequences` are read as one sequence for each slot,
             which is enough to summarise their steps.
         n_labels: how many labels there are, or None for a model that takes none.
+        takes_latent_covariates: whether the model has a use for them. If not, they are refused.
     """
     if isinstance(data, PackedSequences):
         rows = data.rows()
@@ -94,9 +107,9 @@ def read_sequences(data: DataLike, n_labels: int | None = None) -> Sequences:
     data = as_data(data)
     table, lengths, form = _read_values(data.values, cut=data.lengths is not None)
     n = table.shape[0]
-    labels = _join(data.labels, "labels", lengths, form)
-    covariates = _join(data.covariates, "covariates", lengths, form)
-    rows = read_rows(Data(None, labels=labels, covariates=covariates), n, n_labels)
+    joined = {f: _join(getattr(data, f), f, lengths, form) for f in ("labels", *COVARIATE_FIELDS)}
+    of_steps = Data(None, groups=data.groups, **joined)
+    rows = read_rows(of_steps, n, n_labels, takes_latent_covariates=takes_latent_covariates)
     if data.lengths is not None:
         if len(lengths) > 1:
             raise DataError(
@@ -110,6 +123,37 @@ def read_sequences(data: DataLike, n_labels: int | None = None) -> Sequences:
     check_one_each("weights", data.weights, len(lengths))
     weights = sequences.for_steps(read_weights(data.weights, len(lengths)))
     return sequences._replace(rows=rows.replace(weights=weights))
+
+
+def with_lags(values: DataLike, order: int, lengths: DataLike) -> Data:
+    """Drop each sequence's first ``order`` steps, and make earlier steps the covariates."""
+    order = whole_number("order", order)
+    sequences = read_sequences(Data(values, lengths=lengths))
+    cells, sizes = sequences.table.numeric(), np.asarray(sequences.lengths)
+    for i in np.flatnonzero(sizes <= order):
+        raise DataError(
+            f"Sequence {i} has {sizes[i]} steps, so order={order} leaves none of it. Use a lower "
+            "order, or leave the sequence out."
+        )
+    positions = np.arange(len(cells)) - (sizes.cumsum() - sizes).repeat(sizes)
+    kept = np.flatnonzero(positions >= order)
+    lags = range(1, order + 1)
+    earlier = numerics.namespace(cells).concatenate([cells[kept - lag] for lag in lags], axis=1)
+
+    shorter = sequences._replace(lengths=sizes - order)
+    first = next(iter(values)) if sequences.form == "list" else values
+    current = shorter.arrange(cells[kept, 0] if np.ndim(first) == 1 else cells[kept])
+    covariates = shorter.arrange(earlier)
+    if is_frame(first) and len(set(names := sequences.table.names or ())) == cells.shape[1]:
+        # Keep the names, so that a fit can match the columns of later data to its own.
+        def as_frames(steps: DataLike, names: Iterable[Hashable]) -> DataLike:
+            if isinstance(steps, list):
+                return [as_frames(one, names) for one in steps]
+            return type(first)(dict(zip(names, steps.T, strict=True)))
+
+        current = as_frames(current, names)
+        covariates = as_frames(covariates, [f"{name}_lag{lag}" for lag in lags for name in names])
+    return Data(current, covariates=covariates, lengths=None if lengths is None else sizes - order)
 
 
 def check_one_each(argument: str, values: DataLike, b: int) -> None:

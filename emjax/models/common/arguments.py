@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from emjax.core import numerics, parameters
-from emjax.core.data.containers import Data, Rows, as_data, read_rows, to_device
+from emjax.core.data.containers import COVARIATE_FIELDS, Data, Rows, as_data, read_rows, to_device
 from emjax.core.data.names import Match, Names, column_names, match_frames, matched_names
 from emjax.core.data.table import Table
 from emjax.core.errors import DataError
@@ -34,25 +34,33 @@ class CovariateModel(NamedModel):
 
     Attributes:
         covariate_names: those of the training data, once bound to covariates in a data frame.
+        latent_covariate_names: the same for the latent covariates.
     """
 
-    host_only: ClassVar[tuple[str, ...]] = ("covariate_names",)
+    host_only: ClassVar[tuple[str, ...]] = ("covariate_names", "latent_covariate_names")
+    _column_name_attributes = (*Model._column_name_attributes, "latent_covariate_names")
     covariate_names = cast(Any, None)
+    latent_covariate_names = cast(Any, None)
 
     def match_covariates(self, data: DataLike) -> DataLike:
-        """Reorder the columns of ``data``'s covariates by name, to match the training data."""
-        if not isinstance(data, Data) or not self.covariate_names:
-            return data
-        covariates = match_frames(data.covariates, self.covariate_names, "covariates")
-        return data.replace(covariates=covariates)
+        """Reorder the columns of both kinds of covariates by name, to match the training data."""
+        for field in COVARIATE_FIELDS:
+            if isinstance(data, Data) and (trained := self._names_of(field)):
+                data = data.replace(**{field: match_frames(getattr(data, field), trained, field)})
+        return data
 
-    def covariate_table(self, data: DataLike, rows: Data) -> Table | None:
-        """The covariates of ``rows`` as a table, with the names that they have in ``data``."""
-        if rows.covariates is None:
+    def covariate_table(
+        self, data: DataLike, rows: Data, field: str = "covariates"
+    ) -> Table | None:
+        """The covariates in a ``field`` of ``rows``, with the names that they have in ``data``."""
+        if (cells := getattr(rows, field)) is None:
             return None
-        names = matched_names(as_data(data).covariates, self.covariate_names)
-        table = Table(rows.covariates, names, "covariates")
-        return table if names else table.aligned(self.covariate_names)
+        names = matched_names(getattr(as_data(data), field), self._names_of(field))
+        table = Table(cells, names, field)
+        return table if names else table.aligned(self._names_of(field))
+
+    def _names_of(self, field: str) -> Names | None:
+        return self.covariate_names if field == "covariates" else self.latent_covariate_names
 
 
 def refuse_extras(model: Model, **extras: object) -> None:
