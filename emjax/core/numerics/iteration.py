@@ -20,13 +20,13 @@ Step = Callable[[PyTree, PyTree], tuple[PyTree, Scalar]]
 _MOST_STEPS = 100
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def converge(step: Step, inputs: PyTree, start: PyTree) -> PyTree:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 3))
+def converge(step: Step, inputs: PyTree, start: PyTree, most_steps: int = _MOST_STEPS) -> PyTree:
     """Apply ``step`` to ``start`` until its gain is lost in round-off, or is NaN."""
 
     def unfinished(carry: tuple[Scalar, PyTree, Scalar]) -> Scalar:
         count, _, gain = carry
-        return (count < _MOST_STEPS) & (gain > numerics.epsilon())
+        return (count < most_steps) & (gain > numerics.epsilon())
 
     def advance(carry: tuple[Scalar, PyTree, Scalar]) -> tuple[Scalar, PyTree, Scalar]:
         return carry[0] + 1, *step(inputs, carry[1])
@@ -37,10 +37,12 @@ def converge(step: Step, inputs: PyTree, start: PyTree) -> PyTree:
 
 @converge.defjvp
 @settings.derivative_rule
-def _converge_jvp(step: Step, primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+def _converge_jvp(
+    step: Step, most_steps: int, primals: PyTree, tangents: PyTree
+) -> tuple[PyTree, PyTree]:
     # Reverse mode needs a loop of known length. The steps after convergence leave the value as it
     # is, and let the derivative converge too.
     def all_steps(inputs: PyTree, start: PyTree) -> PyTree:
-        return lax.fori_loop(0, _MOST_STEPS, lambda _, state: step(inputs, state)[0], start)
+        return lax.fori_loop(0, most_steps, lambda _, s: jax.checkpoint(step)(inputs, s)[0], start)
 
     return jax.jvp(all_steps, primals, tangents)

@@ -27,6 +27,8 @@ from emjax.core.types import Array, Scalar
 # A block's entries are divided by √(a c), but by no less than this share of their size. Their
 # squares then fit in float32, even if the matrix is singular.
 _LEAST_SCALE = 1e-15
+# Eigenvectors take under ten sweeps. Common axes of very unlike matrices can take hundreds.
+_MOST_SWEEPS_PER_AXIS = 40
 
 
 class Axes(NamedTuple):
@@ -71,7 +73,8 @@ def common_axes(
     axes = Axes(start, matrices)
     if d == 1:
         return axes
-    return converge(_sweep, (weights, None if by_volume is False else by_volume), axes)
+    inputs = weights, None if by_volume is False else by_volume
+    return converge(_sweep, inputs, axes, _MOST_SWEEPS_PER_AXIS * d)
 
 
 def in_axes(vectors: Array, matrices: Array) -> Array:

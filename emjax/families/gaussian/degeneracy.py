@@ -116,7 +116,7 @@ def _is_spurious(
     cov: Array,
     whitener: Array,
     counts: Array,
-    structure: Structure | None = None,
+    structure: Structure | None,
 ) -> Array:
     """Apply the rule for spurious components, with a Gaussian's thinness and distance.
 
