@@ -42,7 +42,7 @@ def main() -> int:
         return max(subprocess.run([sys.executable, "-m", "bench", n]).returncode for n in names)
     for table in importlib.import_module(f"bench.suites.{names[0]}").run():
         print(f"\n## {table.name}\n\n{table.markdown()}", flush=True)
-        publish(table)
+        publish(table.without_targets())
     return 0
 
 

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 
+# The columns that hold targets. The benchmark prints them, and the manual leaves them out.
+_TARGETS = ("case", "bar", "holds")
+
 
 class Timing(NamedTuple):
     """A contender's first call, its best later call (in seconds), and what that returned."""
@@ -21,6 +24,12 @@ class Table(NamedTuple):
     name: str
     columns: list[str]
     rows: list[list[str]]
+
+    def without_targets(self) -> "Table":
+        """The table with its measurements only."""
+        kept = [i for i, column in enumerate(self.columns) if column not in _TARGETS]
+        columns, *rows = ([line[i] for i in kept] for line in [self.columns, *self.rows])
+        return Table(self.name, columns, rows)
 
     def markdown(self) -> str:
         lines = [self.columns, ["---"] * len(self.columns), *self.rows]

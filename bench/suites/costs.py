@@ -64,7 +64,8 @@ def first_call():
     assert ours.value >= theirs.value - 0.05
     ours, theirs = (min(timing.first, timing.warm) for timing in (ours, theirs))
     work = "a new process fits Old Faithful, k=3, 100 restarts"
-    return ["C1", work, f"{ours:.1f} s", f"scikit-learn's {theirs:.1f} s", verdict(ours <= theirs)]
+    measured = f"{ours:.1f} s, against scikit-learn's {theirs:.1f} s"
+    return ["C1", work, measured, "1.3× as fast", verdict(1.3 * ours <= theirs)]
 
 
 def second_call():

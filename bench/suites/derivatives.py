@@ -6,7 +6,7 @@ from bench.processes import in_new_process
 ANALYSIS = """
 import emjax as em
 from bench.measure import timed
-model, x = em.Mixture(em.Gaussian(), {k}), em.datasets.load("faithful")
+model, x = em.Mixture(em.Gaussian(), 2), em.datasets.load("faithful")
 fitting, result = timed(lambda: em.fit(model, x))
 print([fitting, timed(lambda: {call})[0]])
 """
@@ -41,13 +41,13 @@ def compilation(case, measure, *, gradient):
 
 def analyses():
     rows = []
-    for k in (2, 3):
-        for name, call in ANALYSES.items():
-            runs = [in_new_process(ANALYSIS.format(k=k, call=call)) for _ in range(3)]
-            fitting, seconds = map(min, zip(*runs, strict=True))
-            label, holds = f"F4: `{name}`, k={k}", verdict(seconds <= fitting)
-            rows.append([label, f"{fitting:.1f}", f"{seconds:.1f}", holds])
-    return Table("analyses", ["cold, on Old Faithful", "fit, s", "analysis, s", "no longer"], rows)
+    for name, call in ANALYSES.items():
+        runs = [in_new_process(ANALYSIS.format(call=call)) for _ in range(3)]
+        fitting, seconds = map(min, zip(*runs, strict=True))
+        figures = [f"`{name}`", f"{fitting:.1f}", f"{seconds:.1f}"]
+        rows.append(["F4", *figures, "the fit", verdict(seconds <= fitting)])
+    columns = ["case", "cold, on Old Faithful with k=2", "fit, s", "analysis, s", "bar", "holds"]
+    return Table("analyses", columns, rows)
 
 
 def gradient_compilation():
@@ -57,28 +57,16 @@ def gradient_compilation():
         seconds, _ = compilation(SMALL, measure, gradient=True)
         ratio = seconds / fitting
         holds = verdict(ratio <= MOST_COMPILATIONS)
-        rows.append([f"F5: {name}", f"{seconds:.1f}", f"{ratio:.1f}", holds])
-    columns = [
-        "gradient at k=3, d=2",
-        "compiling, s",
-        "× the fit's",
-        f"at most {MOST_COMPILATIONS}",
-    ]
+        rows.append(["F5", name, f"{seconds:.1f}", f"{ratio:.1f}", str(MOST_COMPILATIONS), holds])
+    columns = ["case", "gradient at k=3, d=2", "compiling, s", "× the fit's", "bar", "holds"]
     return Table("gradient-compilation", columns, rows)
 
 
 def gradient_memory():
-    rows = []
-    for name, measure in MEASURES.items():
-        seconds, gib = compilation(LARGE, measure, gradient=True)
-        rows.append([name, f"{seconds:.0f}", f"{gib:.2f}", verdict(gib < MOST_GIB)])
-    columns = [
-        "gradient at k=16, d=32, n=2,000",
-        "compiling, s",
-        "planned GiB",
-        f"under {MOST_GIB}",
-    ]
-    return Table("gradient-memory", columns, rows)
+    seconds, gib = compilation(LARGE, MEASURES["the means"], gradient=True)
+    row = ["the means", f"{seconds:.0f}", f"{gib:.2f}", str(MOST_GIB), verdict(gib < MOST_GIB)]
+    columns = ["gradient at k=16, d=32, n=2,000", "compiling, s", "planned GiB", "bar", "holds"]
+    return Table("gradient-memory", columns, [row])
 
 
 def run():

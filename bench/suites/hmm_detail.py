@@ -14,7 +14,7 @@ def run():
             "alone": (ours(case, x, first(starts, 1)), 1),
         }
         single, double, alone = (cost.warm for cost in measure(x, contenders)[0].values())
-        times = [f"{cost:.3g}" for cost in (single, double, alone)]
-        rows.append([case.name, *times, f"{double / single:.1f}×"])
-    columns = ["case", "float32", "float64", "float32, one restart", "float64 cost"]
+        times = [f"{cost:.3g}" for cost in (double, alone)]
+        rows.append([case.name, case.work, *times, f"{double / single:.1f}×"])
+    columns = ["case", "work", "float64", "float32, one restart", "float64 cost"]
     yield Table("hmm-detail", columns, rows)

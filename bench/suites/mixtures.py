@@ -1,4 +1,4 @@
-"""Bars G1 to G4: an iteration of a full-covariance Gaussian mixture."""
+"""Bars G0 to G4: an iteration of a full-covariance Gaussian mixture."""
 
 import importlib.metadata
 import os
@@ -10,10 +10,11 @@ from bench.iteration_cost import Case, fastest_peer, floor, machine_limits, meas
 from bench.measure import Table, verdict
 
 BARS = {
-    Case("G1", 256, 2, 3, restarts=256, iterations=50, peer_restarts=16): 6,
-    Case("G2", 20_480, 2, 5, restarts=64, iterations=25, peer_restarts=2): 20,
-    Case("G3", 20_480, 8, 8, restarts=32, iterations=25, peer_restarts=2): 15,
-    Case("G4", 20_480, 32, 16, restarts=8, iterations=15, peer_restarts=1): 5,
+    Case("G0", 256, 2, 3, restarts=1, iterations=100, peer_restarts=1): 1,
+    Case("G1", 256, 2, 3, restarts=256, iterations=100, peer_restarts=16): 12,
+    Case("G2", 20_480, 2, 5, restarts=64, iterations=25, peer_restarts=2): 30,
+    Case("G3", 20_480, 8, 8, restarts=32, iterations=25, peer_restarts=2): 20,
+    Case("G4", 20_480, 32, 16, restarts=8, iterations=15, peer_restarts=1): 7,
 }
 OTHERS = ["scikit-learn", "gmmx", "pomegranate", "textbook JAX"]
 
@@ -34,15 +35,22 @@ def run():
         ratio = costs[fastest_peer(costs)].warm / ours.warm
         times = [f"{costs[name].warm:.3g}" for name in ["emjax", *OTHERS]]
         speeds.append(
-            [case.name, case.work, *times, f"{ratio:.1f}×", f"{bar}×", verdict(ratio >= bar)]
+            [
+                case.name,
+                case.work,
+                *times,
+                f"{ratio:.{1 if ratio >= 1 else 2}f}×",
+                f"{bar}×",
+                verdict(ratio >= bar),
+            ]
         )
         slowdown = f"{double.warm / ours.warm:.1f}×"
         firsts = [f"{ours.first:.1f}", f"{costs['gmmx'].first:.1f}"]
-        details.append([case.name, f"{floor(case) / ours.warm:.0%}", slowdown, *firsts])
+        details.append([case.work, f"{floor(case) / ours.warm:.0%}", slowdown, *firsts])
     columns = ["case", "work", "emjax", *OTHERS, "gain on fastest peer", "bar", "holds"]
     yield Table("mixtures", columns, speeds)
     columns = [
-        "case",
+        "work",
         "share of the limit",
         "float64 cost",
         "first call, s",

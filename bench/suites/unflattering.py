@@ -4,7 +4,6 @@ from bench.iteration_cost import Case, fastest_peer, measure
 from bench.measure import Table
 
 CASES = [
-    Case("one start, small", 256, 2, 3, restarts=1, iterations=50, peer_restarts=1),
     Case("one start", 20_480, 8, 8, restarts=1, iterations=25, peer_restarts=1),
     Case("wide", 20_480, 256, 16, restarts=8, iterations=10, peer_restarts=1, covariance="diag"),
     Case("wide and full", 8192, 96, 4, restarts=2, iterations=8, peer_restarts=1),

@@ -15,6 +15,7 @@ from bench.measure import Table, timed, verdict
 
 STARTS = 32
 KEYS = 10
+BAR = 100  # On the geometric mean of the gains.
 SLACK = 0.05  # The nats within which a float32 fit counts as having arrived.
 
 
@@ -63,11 +64,9 @@ def run():
         ours, successes, first = time_to_reach(target, model, x)
         ratios.append(theirs / ours)
         figures = [f"{theirs:.2f}", f"{ours:.3f}", f"{successes} of {KEYS}", f"{first:.1f}"]
-        rows.append([name, work, f"{target:.2f}", *figures, f"{ratios[-1]:.0f}×"])
+        rows.append([name, work, f"{target:.2f}", *figures, f"{ratios[-1]:.0f}×", "", ""])
     mean = np.prod(ratios) ** (1 / len(ratios))
-    rows.append(
-        ["", "geometric mean; the bar is 30×", *[""] * 5, f"{mean:.0f}×, {verdict(mean >= 30)}"]
-    )
+    rows.append(["", "geometric mean", *[""] * 5, f"{mean:.0f}×", f"{BAR}×", verdict(mean >= BAR)])
     columns = [
         "case",
         "work",
@@ -77,5 +76,7 @@ def run():
         "keys that reach it",
         "first call, s",
         "gain",
+        "bar",
+        "holds",
     ]
     yield Table("whole-fits", columns, rows)

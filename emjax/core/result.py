@@ -9,6 +9,7 @@ from emjax.core.errors import Flaw
 from emjax.core.io.display import describe, describe_in_html
 from emjax.core.method import Method
 from emjax.core.module import Module
+from emjax.core.runtime.settings import entry_point
 from emjax.core.status import Status
 from emjax.core.types import Array, Fixed, Params, Scalar
 
@@ -109,10 +110,12 @@ class Result(Module):
         """False for a result that is being traced, or for a batch of them from ``vmap``."""
         return not numerics.is_traced(self) and getattr(self.status, "shape", None) == ()
 
+    @entry_point
     def __repr__(self) -> str:
         if not self._is_one_fit():
             return f"Result(model={type(self.model).__name__}, status={self.status!r})"
         return describe(self)
 
+    @entry_point
     def _repr_html_(self) -> str | None:
         return describe_in_html(self) if self._is_one_fit() else None
