@@ -265,3 +265,15 @@ def test_a_chain_whose_first_state_is_all_but_certain():
     gradient = jax.grad(lambda x: em.solve(model, x, **options).params["mean"].sum())(x)
     # Moving every step moves both means as far.
     np.testing.assert_allclose(gradient.sum(), 2, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_fit_with_structured_covariances_scales_with_the_data(x64):
+    """Scaling n rows of d values by s lowers the maximised log-likelihood by n d log s."""
+    model = em.Mixture(em.Gaussian("VEI"), 2)
+    start = START | {"cov": [[0.1, 30], [0.2, 60]]}
+
+    def fitted(scale):
+        return em.solve(model, scale * FAITHFUL, init=start, method=EM).log_likelihood
+
+    assert jax.grad(fitted)(1.0) == pytest.approx(-FAITHFUL.size, rel=1e-6)

@@ -37,10 +37,11 @@ _ULPS = 8
 
 
 class _Inputs(NamedTuple):
-    """What the stationary point depends on: the objective's arrays, and the fixed values."""
+    """What the stationary point depends on: arrays of the objective, fixed values, constraints."""
 
     closed_over: list[Any]
     fixed: Fixed | None
+    of_constraints: dict[int, Array]
 
 
 class _NewtonState(NamedTuple):
@@ -86,6 +87,9 @@ def with_derivative(
     # that it closes over as arguments.
     traced, shapes = jax.make_jaxpr(objective, return_shape=True)(point, point)
     jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+    # The same goes for any traced arrays in the constraints, which are numbered as leaves.
+    leaves = jax.tree.leaves(dict(constraints))
+    of_constraints = {i: leaf for i, leaf in enumerate(leaves) if numerics.is_traced(leaf)}
 
     @jax.custom_jvp
     def identity(inputs: _Inputs, found: PyTree, polish: Array | None) -> PyTree:
@@ -105,7 +109,8 @@ def with_derivative(
         return found, jax.tree.map(lambda leaf: leaf * jnp.where(valid, 1, jnp.nan), moved)
 
     identity.defjvp(derivative_rule(rule), symbolic_zeros=True)
-    return identity(_Inputs(list(traced.consts), fixed), (point, auxiliary), polish)
+    inputs = _Inputs(list(traced.consts), fixed, of_constraints)
+    return identity(inputs, (point, auxiliary), polish)
 
 
 class _System:
@@ -128,9 +133,12 @@ class _System:
 
     def reparameterise(self, inputs: _Inputs, origin: Params) -> Reparameterisation:
         """Return coordinates around ``origin``, with the fixed values put in."""
-        origin = _zero_tiny_probabilities(origin, self._constraints)
-        origin = parameters.impose(origin, inputs.fixed, self._constraints)
-        return Reparameterisation(origin, self._constraints, inputs.fixed)
+        leaves, structure = jax.tree.flatten(dict(self._constraints))
+        leaves = [inputs.of_constraints.get(i, leaf) for i, leaf in enumerate(leaves)]
+        constraints = jax.tree.unflatten(structure, leaves)
+        origin = _zero_tiny_probabilities(origin, constraints)
+        origin = parameters.impose(origin, inputs.fixed, constraints)
+        return Reparameterisation(origin, constraints, inputs.fixed)
 
     def evaluate(self, inputs: _Inputs, params: Params, at: Params) -> tuple[Scalar, PyTree]:
         """Return the objective's value and its auxiliary results."""

@@ -220,6 +220,7 @@ def _settings() -> tuple[object, ...]:
     return (
         (chosen.platform, chosen.id, chosen.device_kind, chosen.client.platform_version),
         (getattr(chosen, "compute_capability", None), device.platform()),
+        (chosen.memory_stats() or {}).get("bytes_limit"),  # An accelerator's chunks follow it.
         sorted((name, str(value)) for name, value in jax.config.values.items()),
         str(jax.sharding.get_abstract_mesh()),
         os.environ.get("XLA_FLAGS"),

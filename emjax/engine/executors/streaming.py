@@ -14,6 +14,7 @@ from emjax.core.data.stream import Stream
 from emjax.core.model import Model
 from emjax.core.module import attributes
 from emjax.core.numerics import moments
+from emjax.core.numerics.chunks import vmap_restarts
 from emjax.core.optimize import ascent, bfgs
 from emjax.core.problem import Problem
 from emjax.core.runtime.compilation import Program, program
@@ -183,7 +184,7 @@ def _wait_for(compiled: Program, inputs: tuple[Any, ...]) -> PyTree:
 def _batched(
     part: PartProblem, arguments: PyTree, *common: Any, function: Callable[..., Any]
 ) -> PyTree:
-    return jax.vmap(lambda own: function(part, *common, *own))(arguments)
+    return vmap_restarts(lambda own: function(part, *common, *own))(arguments)
 
 
 def _e_step(part: PartProblem, params: Params, options: dict[str, Any]) -> PyTree:
