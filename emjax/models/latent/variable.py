@@ -10,6 +10,7 @@ from emjax.core import numerics
 from emjax.core.data.containers import Data
 from emjax.core.errors import whole_number
 from emjax.core.module import Module
+from emjax.core.numerics.row_map import map_rows
 from emjax.core.types import Array, PyTree, Scalar, Stats
 from emjax.models.common.components import most_probable
 
@@ -97,8 +98,8 @@ class Discrete(Variable[Array]):
             log p(row, z), ``(k, n)``. A row with a label has -inf at all other values of z.
         """
         z = jnp.arange(self.k)
-        over_rows = jax.vmap(joint, (0, None))
-        log_joints = jax.vmap(over_rows, (None, 0))(values_and_covariates(rows), z)
+        inputs = values_and_covariates(rows)
+        log_joints = jax.vmap(lambda z: map_rows(lambda row: joint(row, z), inputs))(z)
         if rows.labels is None:
             return log_joints
         is_allowed = (rows.labels < 0) | (rows.labels == z[:, None])
@@ -108,16 +109,19 @@ class Discrete(Variable[Array]):
         return numerics.softmax(self.table(joint, rows))
 
     def expect(self, joint: LogJoint, posterior: Array, rows: Data) -> Scalar:
+        inputs = values_and_covariates(rows)
+
         def term_of_q(z: Array, responsibilities: Array) -> Scalar:
             # The density may overflow at a row that z cannot produce. Its responsibility is zero,
             # but 0 × inf would still put NaN in the gradient. So evaluate the row with the largest
             # responsibility in its place.
-            def replace_impossible_rows(leaf: Array) -> Array:
-                is_possible = jnp.expand_dims(responsibilities > 0, range(1, leaf.ndim))
-                return jnp.where(is_possible, leaf, leaf[responsibilities.argmax()])
+            likeliest = jax.tree.map(lambda leaf: leaf[responsibilities.argmax()], inputs)
 
-            safe_rows = jax.tree.map(replace_impossible_rows, values_and_covariates(rows))
-            log_joints = jax.vmap(joint, (0, None))(safe_rows, z)
+            def of_row(item: tuple[PyTree, Array]) -> Scalar:
+                row, is_possible = item
+                return joint(numerics.select(is_possible, row, likeliest), z)
+
+            log_joints = map_rows(of_row, (inputs, responsibilities > 0))
             return numerics.weigh(responsibilities * rows.weights, log_joints).sum()
 
         return jax.vmap(term_of_q)(jnp.arange(self.k), posterior).sum()
