@@ -20,7 +20,7 @@ from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, Key, Params, PyTree, Scalar, Stats
 from emjax.models.common.arguments import CovariateModel
 from emjax.models.latent.continuous import MonteCarlo, Posterior
-from emjax.models.latent.variable import Discrete, LogJoint, Variable, values_and_covariates
+from emjax.models.latent.variable import Discrete, LogJoint, Variable
 
 SINGULARITY = Flaw(
     "the density has shrunk to a spike on some rows",
@@ -154,7 +154,7 @@ class Latent(CovariateModel):
         if temperature is None:
             posterior, log_likelihoods = self.latent.infer(self._joint(params), rows)
         elif isinstance(self.latent, Discrete):
-            log_joints = self.log_joints(params, rows).T
+            log_joints = self.latent.table(self._joint(params), rows)
             posterior, log_likelihoods = numerics.softmax(log_joints, temperature)
         else:
             raise ValueError(f"This method needs a Discrete latent, not {self.latent!r}.")
@@ -193,9 +193,12 @@ class Latent(CovariateModel):
 
     @property
     def log_joints(self) -> Callable[[Params, DataLike], Array]:
-        """With `Discrete`, a function ``(params, data)`` that returns log p(row, z), ``(n, k)``."""
-        latent = self._discrete()
-        return lambda params, data: latent.table(self._joint(params), self.prepare(data)).T
+        """With `Discrete`, a function ``(params, data)`` that returns log p(row, z), ``(n, k)``.
+
+        It takes the parameters and the data in any form that `posterior` does.
+        """
+        self._discrete()
+        return entry_point(lambda params, data: _log_joints(*read_arguments(self, params, data)))
 
     @property
     def statistics(self) -> Callable[[Params, Array, DataLike], Stats]:
@@ -240,6 +243,32 @@ class Latent(CovariateModel):
             no value can produce. For a continuous one, the posterior mean ``(n, dim)``.
         """
         return self.latent.point_estimate(self.posterior(params, data))
+
+    @entry_point
+    def pointwise_log_likelihood(self, params: Params, data: DataLike) -> Array:
+        """Compute the log-likelihood of each row, for anomaly scores and cross-validation.
+
+        Args:
+            params: the parameters, such as ``result.params``.
+            data: ``n`` rows, in any form that `fit` takes.
+
+        Returns:
+            log p(row) in nats, ``(n,)``, or log p(row, label) where a row has a label. The rows'
+            weights are not applied: the weighted sum is `log_likelihood`.
+
+        Example:
+            If z ~ Normal(0, 1) and x ~ Normal(z, 1), then x ~ Normal(0, √2).
+
+            >>> import emjax as em
+            >>> from jax.scipy.stats import norm
+            >>> def log_joint(params, x, z):
+            ...     return norm.logpdf(z, params["mean"]) + norm.logpdf(x, z)
+            >>> model = em.Latent(log_joint, em.Quadrature(1), lambda key, data: {"mean": 0.0})
+            >>> values = model.pointwise_log_likelihood({"mean": 0.0}, [0.0, 2.0])
+            >>> [round(value, 2) for value in values.tolist()]
+            [-1.27, -2.27]
+        """
+        return _pointwise_log_likelihood(*read_arguments(self, params, data))
 
     @entry_point
     def sampling_error(self, params: Params, data: DataLike) -> Scalar:
@@ -302,12 +331,13 @@ class Latent(CovariateModel):
         # Detect a singularity, where the density has collapsed onto some rows. Shift each row by a
         # few rounding errors, and take the second derivative of its log density with respect to
         # that shift. It is near zero for a healthy density, and below -1 for a collapsed one.
-        joint = self._joint(params)
-        likeliest_z = self.latent.table(joint, data).argmax(axis=0)
+        latent, joint = self.latent, self._joint(params)
 
         def log_densities(shift: Scalar) -> Array:
             values = jax.tree.map(lambda leaf: _shift_by_rounding(leaf, shift), data.values)
-            return jax.vmap(joint)(values_and_covariates(data.replace(values=values)), likeliest_z)
+            # Evaluating each row at its own z would repeat the work on the parameters for each row.
+            table = latent.table(joint, data.replace(values=values))
+            return jnp.take_along_axis(table, table.argmax(axis=0, keepdims=True), axis=0)[0]
 
         def slopes(shift: Scalar) -> Array:
             return jax.jvp(log_densities, (shift,), (jnp.ones(()),))[1]
@@ -327,6 +357,16 @@ def _shift_by_rounding(values: Array, shift: Scalar) -> Array:
 @jit
 def _posterior(model: Latent, params: Params, rows: Observations) -> Array | Posterior:
     return model.latent.summarize(model.e_step(params, rows)[0])
+
+
+@jit
+def _log_joints(model: Latent, params: Params, rows: Observations) -> Array:
+    return model._discrete().table(model._joint(params), rows).T
+
+
+@jit
+def _pointwise_log_likelihood(model: Latent, params: Params, rows: Observations) -> Array:
+    return model.latent.infer(model._joint(params), rows)[1]
 
 
 @jit

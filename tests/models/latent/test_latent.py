@@ -57,6 +57,19 @@ def test_labels_weights_temperature_and_singularities():
     assert any(flawed(params | {"cov": jnp.array([1, 1e-14])}))
 
 
+def test_values_of_single_rows_from_raw_data_and_nested_parameters():
+    def log_joint(params, x, z):
+        return jnp.log(0.5) + norm.logpdf(x, params["layers"][0]["mean"][z])
+
+    params = {"layers": [{"mean": np.array([0.0, 2.0])}]}
+    model, x = em.Latent(log_joint, em.Discrete(2), lambda key, data: params), [0.0, 1.0, 3.0]
+    table = np.log(0.5) + stats.norm.logpdf(np.c_[x], [0, 2])
+    np.testing.assert_allclose(model.log_joints(params, x), table, rtol=1e-5)
+    data = em.Data(x, weights=[2.0, 0.0, 1.0])
+    values = jax.jit(lambda p: model.pointwise_log_likelihood(p, data))(params)
+    np.testing.assert_allclose(values, np.logaddexp(*table.T), rtol=1e-5)
+
+
 def test_quadrature_reproduces_lsat6(x64):
     model = em.Latent(two_parameter_logistic, em.Quadrature(1), flat_start)
     result = em.fit(model, em.Data(PATTERNS, weights=COUNTS), restarts=1, tol=1e-9)
