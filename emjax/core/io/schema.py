@@ -63,6 +63,7 @@ FIELDS = {
     "emjax.methods.GEM": "optimizer steps",
     "emjax.methods.Gradient": "optimizer",
     "emjax.methods.HardEM": "",
+    "emjax.methods.HybridEM": "",
     "emjax.methods.IncrementalEM": "n_blocks",
     "emjax.methods.MonteCarloEM": "",
     "emjax.methods.Newton": "",

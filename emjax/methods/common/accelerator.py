@@ -12,7 +12,7 @@ from emjax.methods.common.space import flatten, project, unflatten
 
 # A model that is not monotone may have to descend to reach its fixed point. Its objective may
 # therefore fall by this many nats from one accepted point to the next.
-_NON_MONOTONE_SLACK = 1.0
+NON_MONOTONE_SLACK = 1.0
 
 
 class Evaluation(NamedTuple):
@@ -141,7 +141,7 @@ class Accelerator(Method):
 
         # Accept or reject the point just evaluated.
         monotone = problem.model.monotone
-        slack = 0 if monotone else _NON_MONOTONE_SLACK
+        slack = 0 if monotone else NON_MONOTONE_SLACK
         good_enough = evaluation.objective >= state.best_objective - evaluation.noise - slack
         accepted = state.is_safe | (proposal.reportable & good_enough)
         safe_iterate = jnp.where(accepted, em_update, state.safe_iterate)
