@@ -22,6 +22,8 @@ _CPU_CHUNK = (2**16, 256, 1024)
 # An accelerator is fastest on few, large chunks. The limit on numbers bounds the memory under a
 # user's own ``vmap``, whose size is unknown here. The limit on rows bounds a sum's round-off.
 _ACCELERATOR_CHUNK = (2**24, 64, 2**16)
+# A GPU copies a large chunk before a matrix product unless its rows are a multiple of this.
+_ALIGNMENT = 128
 # The chunks of all the restarts in a batch together take this share of an accelerator's memory.
 _MEMORY_SHARE = 1 / 16
 # The memory of an accelerator that does not report its own.
@@ -73,6 +75,8 @@ def sum_over_chunks(function: Callable[[D], PyTree], rows: D, size: int) -> PyTr
     if count == 1:
         return function(rows)
     size = -(-n // count)
+    if not device.is_cpu() and size >= 64 * _ALIGNMENT:
+        size += -size % _ALIGNMENT
 
     @jax.checkpoint
     def term(index: Array) -> PyTree:
