@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax.core import numerics, parameters
-from emjax.core.data.containers import Rows
+from emjax.core.data.containers import Data, Rows
 from emjax.core.data.padding import pad, per_row, without_compiling
 from emjax.core.errors import Flaw, whole_number
 from emjax.core.model import Model, read_arguments
@@ -16,6 +16,7 @@ from emjax.core.runtime.compilation import jit
 from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, Key, Params, Scalar, Stats
 from emjax.families.gaussian.family import Gaussian
+from emjax.models.common.arguments import refuse_extras
 from emjax.models.common.components import EMPTY, Temperature
 from emjax.models.mixture import Mixture
 from emjax.models.starts.partition import partition_in_own_units, subsample
@@ -182,13 +183,19 @@ class KMeans(Model):
     # Hooks.
 
     def summarize(self, data: DataLike) -> Stats:
-        return self.reader.summarize(data)
+        return self.reader.summarize(self._checked(data))
 
     def adapt(self, summary: Stats) -> Self:
         return self.replace(reader=self.reader.adapt(summary))
 
     def prepare(self, data: DataLike) -> Rows:
-        return self.reader.prepare(data)
+        return self.reader.prepare(self._checked(data))
+
+    def _checked(self, data: DataLike) -> DataLike:
+        """Refuse the fields of ``data`` that only the mixture could use."""
+        if isinstance(data, Data):
+            refuse_extras(self, latent_covariates=data.latent_covariates, groups=data.groups)
+        return data
 
     def permute(self, params: Params, order: Array) -> Params:
         """Relabel the clusters.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from emjax import priors
 from emjax.core import parameters
-from emjax.core.data.containers import Rows
+from emjax.core.data.containers import Data, Rows
 from emjax.core.data.table import Table
 from emjax.core.errors import DataError, one_data_warning
 from emjax.core.family import Family, Kernel
@@ -19,6 +19,7 @@ from emjax.core.runtime.compilation import jit
 from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, KeyLike, Params, Scalar, Stats
 from emjax.families.gaussian.family import Gaussian
+from emjax.models.common.arguments import refuse_extras
 from emjax.models.common.components import ComponentModel, Temperature
 from emjax.models.variational import conjugates
 from emjax.models.variational.conjugates import Conjugate
@@ -223,19 +224,25 @@ class Variational(Model):
     # Hooks, most of which pass the call on to the wrapped model.
 
     def summarize(self, data: DataLike) -> Stats:
-        return self.model.summarize(data)
+        return self.model.summarize(self._checked(data))
 
     def adapt(self, summary: Stats) -> Self:
         family = conjugates.with_default_prior(self.model.family, summary[1])
         return self.replace(model=self.model.replace(family=family).adapt(summary))
 
     def prepare(self, data: DataLike) -> Any:
-        data = self.model.prepare(data)
+        data = self.model.prepare(self._checked(data))
         if not self._factors()[-1].allows_missing and self.model.rows(data).missing:
             raise DataError(
                 f"data has missing cells, for which {self.model.family!r} has no conjugate "
                 "posterior. Drop those rows, or fit the model without Variational."
             )
+        return data
+
+    def _checked(self, data: DataLike) -> DataLike:
+        """Refuse the fields of ``data`` that only the wrapped model could use."""
+        if isinstance(data, Data):
+            refuse_extras(self, latent_covariates=data.latent_covariates, groups=data.groups)
         return data
 
     def divisible(self, shape: tuple[int, ...]) -> bool:
