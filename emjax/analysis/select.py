@@ -268,7 +268,9 @@ def _fit(model: Model, data: DataLike, options: dict[str, Any]) -> tuple[Result,
         asked_to_stop = bool(cast(Callable[[Result], object], callback)(result))
         return asked_to_stop
 
-    result = fit(model, data, **options | ({"callback": note_answer} if callable(callback) else {}))
+    if callable(callback):
+        options = options | {"callback": note_answer}
+    result = fit(model, data, **options)
     unfinished = bool((np.asarray(result.restarts.status) == Status.INTERRUPTED).any())
     return result, unfinished and not asked_to_stop
 

@@ -139,7 +139,7 @@ def _children(node: Params, *, numbered: bool) -> list[tuple[str, Params]]:
     """List what a pytree holds one level down. If ``numbered``, an array counts as a list."""
     if isinstance(node, Mapping):
         return [(str(key), child) for key, child in node.items()]
-    if numbered and getattr(node, "ndim", 0):
+    if numbered and getattr(node, "ndim", 0) > 0:
         node = list(node)
     children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
     return [(_name(path), child) for path, child in children if path]

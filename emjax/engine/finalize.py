@@ -22,7 +22,7 @@ from emjax.engine.options import Options
 _RESOLUTION = 0.01
 
 
-@jax.tree_util.register_static
+@jax.tree_util.register_static  # type: ignore[type-var]
 class Causes(tuple[Flaw, ...]):
     """The flaws that a model can have. As a pytree without leaves, a program can return them."""
 

@@ -133,9 +133,8 @@ def _sweep(inputs: tuple[Array, Array | None], axes: Axes) -> tuple[Axes, Scalar
             scaled = numerics.weigh(weights, volumes)
             shares = jnp.where(by_volume, scaled / scaled.sum(axis=-1, keepdims=True), weights)
         entries = rotated.reshape(*rotated.shape[:-2], d * d)
-        cos, sin, gain = _best_rotations(
-            *(linalg.take(entries, index) for index in pairs.block), shares
-        )
+        a, b, c = (linalg.take(entries, index) for index in pairs.block)
+        cos, sin, gain = _best_rotations(a, b, c, shares)
         cos = jnp.where(pairs.sign == 0, 1, linalg.take(cos, pairs.pair))
         sin = pairs.sign * linalg.take(sin, pairs.pair)
 

@@ -11,7 +11,7 @@ import pickle
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -76,7 +76,7 @@ def _exchange(value: T, error: BaseException | None = None) -> list[T]:
         _interrupted.clear()
         error = error or KeyboardInterrupt()
     nothing = value is None and error is None
-    outcomes = [
+    outcomes: list[tuple[Any, Any]] = [
         pickle.loads(message) if message else (None, None)
         for message in _all_gather(b"" if nothing else pickle.dumps((value, _portable(error))))
     ]

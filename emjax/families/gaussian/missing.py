@@ -263,7 +263,7 @@ def _sweep(matrices: Array, right: Array) -> tuple[Array, Array, Array]:
 @derivative_rule
 def _sweep_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
     # Differentiating the loop itself would store every matrix once for each pivot.
     inverse, solution, log_det = _sweep(*primals)
     d_matrices, d_right = tangents

@@ -11,7 +11,7 @@ diagonal change the orientation. Whatever is equal takes the first component's c
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -122,7 +122,8 @@ class Structure(Projectable):
 
     def _is_close(self, value: np.ndarray, other: np.ndarray) -> bool:
         """Whether ``other`` differs from ``value`` only by rounding, whatever the units."""
-        value, other = (np.asarray(self.layout.blocks(cov), np.float64) for cov in (value, other))
+        blocks = (self.layout.blocks(cast(Array, cov)) for cov in (value, other))
+        value, other = (np.asarray(block, np.float64) for block in blocks)
         whitener = np.linalg.inv(np.linalg.cholesky(value))
         distance = np.abs(whitener @ (other - value) @ whitener.swapaxes(-1, -2)).max()
         inflation = ((whitener**2).sum(axis=-2) * np.einsum("...ii->...i", value)).max()
