@@ -91,7 +91,9 @@ FIELDS = {
     "emjax.models.ParallelBeam": "angles n_bins",
     "emjax.models.Quadrature": "dim n_nodes",
     "emjax.models.SequenceMixture": "columns covariate_names family n_components prior",
-    "emjax.models.StateSpace": "columns most_missing regular shares_gains state_dim",
+    "emjax.models.StateSpace": (
+        "columns covariate_names latent_covariate_names most_missing regular shares_gains state_dim"
+    ),
     "emjax.models.Tomography": "background shape system",
     "emjax.models.TruncatedRegression": "columns design lower response_names upper",
     "emjax.models.Variational": "model",

@@ -17,7 +17,7 @@ from emjax.core.runtime import device
 from emjax.core.types import Array, Fixed, HostArray, Params, Scalar
 from emjax.models.state_space import segments
 from emjax.models.state_space.collapse import smooth_collapsed
-from emjax.models.state_space.e_step import noise_estimates, steps_of
+from emjax.models.state_space.e_step import noise_estimates
 from emjax.models.state_space.kalman import Smoothed, Steps, System
 from emjax.models.state_space.statistics import sandwich
 
@@ -67,7 +67,7 @@ def flaws(
     covs, precisions = prediction_errors(params)
     # The variance of each column's prediction error, given the errors of the other columns.
     first_variance, later_variance = 1 / precisions
-    mean_square = _sum_of_squares(packed) / packed.step_weights.sum()
+    mean_square = _sum_of_squares(params, packed, True) / packed.step_weights.sum()
     # That variance is lost if it is within the rounding of the covariance or of the values.
     resolved = later_variance > 32 * eps * linalg.diagonal(covs[1]) + (4 * eps) ** 2 * mean_square
 
@@ -79,7 +79,7 @@ def flaws(
 
     found = {PREDICTABLE: predictable, EXACT_START: exact_start}
     vanishing = _vanishing_noises(
-        params, steps_of(packed), free, rounding(params, packed), most_missing
+        params, Steps.of(params, packed), free, rounding(params, packed), most_missing
     )
     for flaw, vanishes in zip(BOUNDARIES.values(), vanishing, strict=True):
         found[flaw] = vanishes & ~predictable & ~exact_start
@@ -93,7 +93,7 @@ def rounding(params: Params, packed: PackedSequences) -> Scalar:
     _, precisions = prediction_errors(params)
 
     # A prediction error is a difference of values, and keeps only their absolute precision.
-    squares = jnp.stack([_sum_of_squares(packed, packed.starts), _sum_of_squares(packed)])
+    squares = jnp.stack([_sum_of_squares(params, packed, own) for own in (packed.starts, True)])
     squared_error = eps**2 * (precisions * squares).sum()
     of_errors = 2 * jnp.sqrt(squared_error) + squared_error
 
@@ -191,7 +191,13 @@ def prediction_errors(params: Params) -> tuple[Array, Array]:
     return covs[::s], precisions[::s]
 
 
-def _sum_of_squares(packed: PackedSequences, counted: Array | bool = True) -> Array:
-    """Return each column's weighted sum of squares ``(d,)`` over the ``counted`` steps."""
-    weights = (packed.step_weights * counted)[..., None]
-    return (weights * jnp.nan_to_num(packed.steps.values) ** 2).sum(axis=(0, 1))
+def _sum_of_squares(params: Params, packed: PackedSequences, counted: Array | bool) -> Array:
+    """Return each column's weighted sum of squares ``(d,)`` over the ``counted`` steps.
+
+    It includes the covariates' effects, which are subtracted from the values and may be far larger.
+    """
+    rows, weights = packed.steps, (packed.step_weights * counted)[..., None]
+    squares = jnp.nan_to_num(rows.values) ** 2
+    if rows.covariates is not None:
+        squares += matmul(rows.covariates**2, params["observation_coef"].T ** 2)
+    return (weights * squares).sum(axis=(0, 1))

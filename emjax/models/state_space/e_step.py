@@ -17,8 +17,7 @@ from emjax.models.state_space.statistics import Regressions, WhitenedResiduals, 
 
 def stable_path(params: Params, packed: PackedSequences) -> tuple[Regressions, Scalar]:
     """Return the statistics and the log-likelihood of any sequences."""
-    steps = steps_of(packed)
-    return summarise(params, steps, segments.smooth(System.of(params), steps))
+    return summarise(params, packed, segments.smooth(System.of(params), Steps.of(params, packed)))
 
 
 def noise_estimates(params: Params, steps: Steps, smoothed: Smoothed) -> list[tuple[Array, Array]]:
@@ -30,30 +29,43 @@ def noise_estimates(params: Params, steps: Steps, smoothed: Smoothed) -> list[tu
     return [(weights.ravel(), means[:, noise]) for weights, noise in pairs]
 
 
-def steps_of(packed: PackedSequences) -> Steps:
-    """Return the prepared data as the filter takes it."""
-    return Steps.of(packed.steps.values, packed.starts, packed.step_weights)
-
-
-def summarise(params: Params, steps: Steps, smoothed: Smoothed) -> tuple[Regressions, Scalar]:
+def summarise(
+    params: Params, packed: PackedSequences, smoothed: Smoothed
+) -> tuple[Regressions, Scalar]:
     """Sum the smoothed moments into the statistics, and the densities into the log-likelihood."""
-    s = len(params["transition"])
-    at, means = Positions.of(s), lax.collapse(smoothed.means, 0, 2)
-    weights = [own.reshape(-1, 1) for own in steps.regression_weights(2)]
-    first, moved, observed = (
-        covs + numerics.matmul((weight * means[:, own]).T, means[:, own])
-        for covs, weight, own in zip(smoothed.summed_covs, weights, at.of_regressions, strict=True)
+    at, bases = Positions.of(len(params["transition"])), equations(params)
+    weights, means, rows = (
+        Steps.of(params, packed).regression_weights(2),
+        smoothed.means,
+        packed.steps,
     )
-    counts = [own.sum() for own in weights]
+    states, (first_cov, moved_cov, seen_cov) = means[..., at.state], smoothed.summed_covs
+    s = states.shape[2]
+    # The transition out of a step takes the inputs of the step that it enters.
+    entered = (
+        None if rows.latent_covariates is None else jnp.roll(rows.latent_covariates, -1, axis=1)
+    )
 
-    # Each regression takes Σ w, and the sums of regressor², residual × regressor and residual².
-    # At the first step the regressor is 1, and ξ is the whitened residual.
-    xi_total = (weights[0] * means[:, at.whitened_state]).sum(axis=0)
-    sums = {
-        "initial": (counts[0], jnp.reshape(counts[0], (1, 1)), xi_total[:, None], first),
-        "transition": (counts[1], moved[s:, s:], moved[:s, s:], moved[:s, :s]),
-        "observation": (counts[2], observed[:s, :s], observed[s:, :s], observed[s:, s:]),
-    }
-    bases = equations(params)
-    stats = Regressions(**{name: WhitenedResiduals.of(bases[name], *sums[name]) for name in sums})
-    return stats, numerics.weigh(steps.weights, smoothed.log_densities).sum()
+    def regression(
+        name: str, weights: Array, noises: Array, regressors: list[Array | None], cov: Array
+    ) -> WhitenedResiduals:
+        """``cov`` is that of the noises and the state, summed. Other regressors are known."""
+        columns = jnp.concatenate([noises, *(own for own in regressors if own is not None)], axis=2)
+        moments = numerics.einsum("bti,btj->ij", weights[..., None] * columns, columns)
+        moments += jnp.pad(cov, (0, len(moments) - len(cov)))
+        k = noises.shape[2]
+        gram, cross, squares = moments[k:, k:], moments[:k, k:], moments[:k, :k]
+        return WhitenedResiduals.of(bases[name], weights.sum(), gram, cross, squares)
+
+    xi, w, v = (
+        means[..., own] for own in (at.whitened_state, at.transition_noise, at.observation_noise)
+    )
+    stats = Regressions(
+        regression("initial", weights[0], xi, [jnp.ones_like(xi[..., :1])], first_cov),
+        regression("transition", weights[1], w, [states, entered], moved_cov),
+        # Rolling turns the order (x, v) into (v, x).
+        regression(
+            "observation", weights[2], v, [states, rows.covariates], jnp.roll(seen_cov, -s, (0, 1))
+        ),
+    )
+    return stats, numerics.weigh(packed.step_weights, smoothed.log_densities).sum()

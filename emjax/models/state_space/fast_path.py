@@ -7,7 +7,7 @@ from emjax.core.runtime import device
 from emjax.core.types import Params, Scalar
 from emjax.models.state_space import degeneracy, segments, steady_state
 from emjax.models.state_space.collapse import smooth_collapsed
-from emjax.models.state_space.e_step import steps_of, summarise
+from emjax.models.state_space.e_step import summarise
 from emjax.models.state_space.kalman import Steps, System
 from emjax.models.state_space.statistics import Regressions
 
@@ -26,13 +26,14 @@ def fast_path(
     # An accelerator would spend a few kernel launches on each step of the transient.
     smooth = steady_state.smooth if regular and device.is_cpu() else segments.smooth_in_segments
 
-    def fast(params: Params, steps: Steps) -> tuple[Regressions, Scalar]:
-        error_precisions = degeneracy.prediction_errors(params)[1][1]
-        smoothed, valid = smooth_collapsed(smooth, params, steps, most_missing, error_precisions)
-        stats, log_likelihood = summarise(params, steps, smoothed)
+    def fast(params: Params, packed: PackedSequences) -> tuple[Regressions, Scalar]:
+        steps, precisions = Steps.of(params, packed), degeneracy.prediction_errors(params)[1][1]
+        smoothed, valid = smooth_collapsed(smooth, params, steps, most_missing, precisions)
+        stats, log_likelihood = summarise(params, packed, smoothed)
         return stats, jnp.where(valid, log_likelihood, jnp.nan)
 
-    def plain(params: Params, steps: Steps) -> tuple[Regressions, Scalar]:
-        return summarise(params, steps, segments.smooth_in_sequence(System.of(params), steps))
+    def plain(params: Params, packed: PackedSequences) -> tuple[Regressions, Scalar]:
+        smoothed = segments.smooth_in_sequence(System.of(params), Steps.of(params, packed))
+        return summarise(params, packed, smoothed)
 
-    return segments.with_derivatives_of(plain, fast)(params, steps_of(packed))
+    return segments.with_derivatives_of(plain, fast)(params, packed)

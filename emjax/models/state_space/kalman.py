@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from emjax.core import numerics
+from emjax.core.data.packing import PackedSequences
 from emjax.core.numerics import LOG_2PI, chunks
 from emjax.core.types import Array, Params
 from emjax.models.state_space import matrices
@@ -61,15 +62,15 @@ class System(NamedTuple):
         found = equations(params)
         first, moved, seen = found["initial"], found["transition"], found["observation"]
         initial = jnp.hstack([first.root, first.coefficients])
-        parts = moved.coefficients, moved.root, seen.coefficients, seen.root, initial
-        return cls(*(part[..., None] for part in parts))
+        parts = params["transition"], moved.root, params["observation"], seen.root, initial
+        return cls(*(jnp.asarray(part)[..., None] for part in parts))
 
 
 class Steps(NamedTuple):
     """The data of each step. The shapes are those of packed sequences, which `segments` rearranges.
 
     Attributes:
-        values: ``(b, t, d)``, with NaN for missing cells.
+        values: ``(b, t, d)``, less the effect of any covariates, with NaN for missing cells.
         weights: ``(b, t)``.
         follows: ``(b, t)``, false at the first step of a sequence.
         continues: ``(b, t)``, false at the last step of a sequence.
@@ -85,10 +86,15 @@ class Steps(NamedTuple):
     observation: Array | None = None
 
     @classmethod
-    def of(cls, values: Array, starts: Array, weights: Array | None = None) -> "Steps":
-        """Describe packed sequences, in which ``starts`` marks the first step of each."""
-        weights = jnp.ones(starts.shape, values.dtype) if weights is None else weights
-        return cls(values, weights, ~starts, ~jnp.roll(starts, -1, axis=1))
+    def of(cls, params: Params, packed: PackedSequences) -> "Steps":
+        """Describe packed sequences, with the effects that ``params`` give to their inputs."""
+        rows, starts, drift = packed.steps, packed.starts, None
+        values = rows.values
+        if rows.covariates is not None:
+            values = values - numerics.matmul(rows.covariates, params["observation_coef"].T)
+        if rows.latent_covariates is not None:
+            drift = numerics.matmul(rows.latent_covariates, params["transition_coef"].T)
+        return cls(values, packed.step_weights, ~starts, ~jnp.roll(starts, -1, axis=1), drift)
 
     def regression_weights(self, column_axis: int) -> tuple[Array, ...]:
         """Return how much each step counts in each of the three `EQUATIONS`."""

@@ -5,12 +5,14 @@ from collections.abc import Callable
 from typing import NamedTuple, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from numpy.typing import ArrayLike
 
 from emjax.core import numerics, parameters
 from emjax.core.data.columns import Columns, check_width
+from emjax.core.data.containers import Data, Rows, to_device
 from emjax.core.data.packing import PackedSequences, SequenceModel, place
 from emjax.core.data.padding import pad
 from emjax.core.data.screening import Screening, warn_of_findings
@@ -19,15 +21,15 @@ from emjax.core.errors import DataError, Flaw, whole_number
 from emjax.core.model import read_arguments, read_key
 from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, KeyLike, Params, Scalar
-from emjax.models.common.arguments import as_described, in_order, read_shaped, refuse_extras
+from emjax.models.common.arguments import CovariateModel, as_described, in_order, read_shaped
 from emjax.models.state_space import degeneracy, prediction
 from emjax.models.state_space.e_step import stable_path
 from emjax.models.state_space.fast_path import fast_path
 from emjax.models.state_space.kalman import Normal
 from emjax.models.state_space.noise import BlockDiagonal
 from emjax.models.state_space.prediction import Modes
-from emjax.models.state_space.starts import subspace_start
-from emjax.models.state_space.statistics import Regressions, coefficients
+from emjax.models.state_space.starts import draw_start
+from emjax.models.state_space.statistics import Regressions, coefficient_names, coefficients
 
 T = TypeVar("T")
 
@@ -37,6 +39,8 @@ _FEWEST_STEPS_FOR_FAST_PATH = 512
 # The most missing cells in a step are rounded up to a multiple of this, so that similar data shares
 # one program.
 _MISSING_CELLS_UNIT = 4
+# The parameter that multiplies each kind of input.
+_COEFFICIENTS_OF = {"covariates": "observation_coef", "latent_covariates": "transition_coef"}
 
 
 class SequenceSummary(NamedTuple):
@@ -45,17 +49,19 @@ class SequenceSummary(NamedTuple):
     Attributes:
         columns: the names and moments of the columns.
         screening: what is needed to warn of suspicious columns.
+        inputs: the same of the covariates and of the latent covariates, or None where absent.
         n_sharing: the number of sequences that share a slot with another.
         n_lacking: ``(d + 1,)``, the number of steps that lack 0, 1, ..., d cells.
     """
 
     columns: Columns
     screening: Screening
+    inputs: tuple[Screening | None, ...]
     n_sharing: int | HostArray
     n_lacking: HostArray
 
 
-class StateSpace(SequenceModel):
+class StateSpace(CovariateModel, SequenceModel):
     """A hidden state with linear dynamics, seen through linear measurements with normal noise.
 
         x₁ ~ N(initial_mean, initial_cov)
@@ -65,6 +71,10 @@ class StateSpace(SequenceModel):
     The E-step is the Kalman filter and smoother. Q is the sum of three linear regressions, one for
     each line, and the M-step solves them. With a state of size ``s`` and ``d`` columns,
     ``transition`` is ``(s, s)`` and ``observation`` is ``(d, s)``.
+
+    The data may hold known inputs. Its ``latent_covariates`` uₜ add ``transition_coef uₜ`` to the
+    state as it enters step t, and its ``covariates`` zₜ add ``observation_coef zₜ`` to yₜ. These
+    parameters are ``(s, p)`` and ``(d, p)`` for ``p`` inputs. An offset is a column of ones.
 
     Any change of the state's basis fits equally well, so single entries mean something only once
     ``fixed`` settles the basis. Likelihoods, forecasts and `modes` do not depend on it.
@@ -93,7 +103,7 @@ class StateSpace(SequenceModel):
     additive = True
     default_restarts = 8
     variances_may_vanish = True
-    host_only = ("columns",)
+    host_only = ("columns", *CovariateModel.host_only)
     constraints = dict.fromkeys(
         ("transition_cov", "observation_cov", "initial_cov"), BlockDiagonal()
     )
@@ -113,7 +123,7 @@ class StateSpace(SequenceModel):
 
     def init(self, key: Key, data: DataLike, *, given: Fixed | None = None) -> Params:
         packed, given = lax.stop_gradient((self.prepare(data), given or {}))
-        return subspace_start(key, packed, self.state_dim, given)
+        return draw_start(key, packed, self.state_dim, given)
 
     def e_step(self, params: Params, data: DataLike) -> tuple[Regressions, Scalar]:
         packed = self.prepare(data)
@@ -130,16 +140,18 @@ class StateSpace(SequenceModel):
     def m_step(
         self, params: Params, stats: Regressions, data: DataLike, *, fixed: Fixed | None = None
     ) -> Params:
-        given = dict(fixed or {})
-        if "initial_mean" in given:
-            given["initial"] = coefficients(given, "initial")
+        fixed = dict(fixed or {})
+        given = {name: jnp.full_like(value, jnp.nan) for name, value in params.items()} | fixed
         new = {}
         for name, regression in stats._asdict().items():
-            cov = f"{name}_cov"
-            new[name], new[cov] = regression.unwhitened().maximize(
-                coefficients(params, name), params[cov], given.get(name), given.get(cov)
+            cov, parts = f"{name}_cov", coefficient_names(params, name)
+            fixed_coefficients = coefficients(given, name) if fixed.keys() & parts else None
+            best, new[cov] = regression.unwhitened().maximize(
+                coefficients(params, name), params[cov], fixed_coefficients, fixed.get(cov)
             )
-        new["initial_mean"] = new.pop("initial")[:, 0]
+            blocks = best[:, : self.state_dim], best[:, self.state_dim :]
+            for part, block in zip(parts, blocks, strict=False):
+                new[part] = block.reshape(params[part].shape)
         return new
 
     # Using a fit.
@@ -211,13 +223,38 @@ class StateSpace(SequenceModel):
         return sequences.arrange(as_described(steps, data, self.columns))
 
     @entry_point
-    def forecast(self, params: Params, data: DataLike, steps: int = 1) -> Normal:
+    def pointwise_log_likelihood(self, params: Params, data: DataLike) -> Array:
+        """Compute the log-likelihood of each sequence, without its weight.
+
+        Args:
+            params: the parameters, such as ``result.params``.
+            data: one sequence ``(t, d)`` or several, with NaN for missing cells.
+
+        Returns:
+            ``(b,)``, in nats, in the order in which the sequences were given.
+        """
+        sequences, totals = self._by_step(prediction.running_log_likelihoods, params, data)
+        return to_device(sequences.at_ends(totals))
+
+    @entry_point
+    def forecast(
+        self,
+        params: Params,
+        data: DataLike,
+        steps: int = 1,
+        *,
+        covariates: DataLike = None,
+        latent_covariates: DataLike = None,
+    ) -> Normal:
         """Find the distribution of the observations that follow each sequence.
 
         Args:
             params: the parameters, such as ``result.params``.
             data: one sequence ``(t, d)`` or several, with NaN for missing cells.
             steps: how many steps to look ahead.
+            covariates: those of the steps ahead, if the data has covariates: ``(steps, p)``, or
+                ``(b, steps, p)`` or a list for several sequences.
+            latent_covariates: the same of the latent covariates.
 
         Returns:
             ``mean (steps, d)`` and ``cov (steps, d, d)``, with a leading axis for several
@@ -225,9 +262,11 @@ class StateSpace(SequenceModel):
         """
         steps = whole_number("steps", steps)
         sequences, filtered = self._by_step(prediction.filter_states, params, data)
-        last = Normal(*map(sequences.at_ends, filtered))
-        ahead = prediction.forecast(self._read_params(params), last, steps=steps)
-        is_single = sequences.form == "flat" and len(sequences.lengths) == 1
+        last, b = Normal(*map(sequences.at_ends, filtered)), len(sequences.lengths)
+        is_single = sequences.form == "flat" and b == 1
+        shape, params = (steps, 1) if is_single else (b, steps, 1), self._read_params(params)
+        future = self._read_inputs(params, shape, covariates, latent_covariates, "the steps ahead")
+        ahead = prediction.forecast(params, last, future)
         return Normal(*(part[0] for part in ahead)) if is_single else ahead
 
     @entry_point
@@ -237,8 +276,9 @@ class StateSpace(SequenceModel):
         key: KeyLike,
         n: int,
         *,
-        covariates: None = None,
+        covariates: DataLike = None,
         lengths: ArrayLike | None = None,
+        latent_covariates: DataLike = None,
     ) -> Array:
         """Draw one random sequence, or several end to end.
 
@@ -246,16 +286,18 @@ class StateSpace(SequenceModel):
             params: the parameters, such as ``result.params``.
             key: a seed or a JAX key.
             n: how many steps to draw in all.
-            covariates: must be None, since this model has no inputs.
+            covariates: ``(n, p)``, if the parameters have an ``observation_coef``.
             lengths: the lengths of the sequences, which add up to ``n``; None for one sequence.
+            latent_covariates: ``(n, p)``, if the parameters have a ``transition_coef``.
 
         Returns:
             The observations, ``(n, d)``.
         """
-        refuse_extras(self, covariates=covariates)
-        n = whole_number("n", n)
-        return prediction.sample(self._read_params(params), read_key(key), first_steps(lengths, n))
+        n, params = whole_number("n", n), self._read_params(params)
+        rows = self._read_inputs(params, (n, 1), covariates, latent_covariates, "the sample")
+        return prediction.sample(params, read_key(key), first_steps(lengths, n), rows)
 
+    @entry_point
     def modes(self, params: Params, dt: float) -> Modes:
         """Find the modes of vibration of the fitted system.
 
@@ -284,13 +326,15 @@ class StateSpace(SequenceModel):
         check_width(table)
         columns = Columns.of(table, sequences.rows.weights)
         screening = Screening.of(table, sequences.rows.weights)
+        tables = (self.covariate_table(data, sequences.rows, field) for field in _COEFFICIENTS_OF)
+        inputs = tuple(own and Screening.of(own, sequences.rows.weights) for own in tables)
         d = table.shape[1]
         if numerics.is_traced((table.cells, lengths)):
             # Traced data cannot be inspected, so assume that it has steps of every kind.
-            return SequenceSummary(columns, screening, 1, np.ones(d + 1, int))
+            return SequenceSummary(columns, screening, inputs, 1, np.ones(d + 1, int))
         _, (n_slots, _) = place(lengths, table.shape[0])
         n_lacking = np.bincount(np.isnan(table.numeric()).sum(axis=1), minlength=d + 1)
-        return SequenceSummary(columns, screening, len(lengths) - n_slots, n_lacking)
+        return SequenceSummary(columns, screening, inputs, len(lengths) - n_slots, n_lacking)
 
     def adapt(self, summary: SequenceSummary) -> Self:
         columns = summary.columns
@@ -301,14 +345,20 @@ class StateSpace(SequenceModel):
                 f"Rows are steps; if {(d, int(n))} was meant, transpose it."
             )
         columns.check()
-        warn_of_findings(summary.screening)
+        warn_of_findings(summary.screening, *summary.inputs)
         n_lacking = np.asarray(summary.n_lacking)
         is_long = bool(n_lacking.sum() >= _FEWEST_STEPS_FOR_FAST_PATH)
         regular = is_long and bool(summary.n_sharing == 0) and not n_lacking[1:].any()
         found = int(np.flatnonzero(n_lacking[:d]).max(initial=0))
         rounded = min(found + -found % _MISSING_CELLS_UNIT, d - 1)
         most = rounded if is_long and not regular else None
-        bound = self.replace(regular=regular, columns=columns.names)
+        seen, latent = (own and own.names for own in summary.inputs)
+        bound = self.replace(
+            regular=regular,
+            columns=columns.names,
+            covariate_names=seen,
+            latent_covariate_names=latent,
+        )
         return bound if most == self.most_missing else bound.replace(most_missing=most)
 
     def prepare(self, data: DataLike) -> PackedSequences:
@@ -322,28 +372,46 @@ class StateSpace(SequenceModel):
         return self.replace(shares_gains=True) if is_long else None
 
     def _read(self, data: DataLike) -> Sequences:
-        sequences = read_sequences(data)
-        if sequences.rows.covariates is not None:
-            raise DataError("StateSpace takes no covariates. Regress them out of the data first.")
+        sequences = read_sequences(self.match_covariates(data), takes_latent_covariates=True)
         return sequences._replace(table=in_order(sequences.table, self.columns))
 
+    def _read_inputs(
+        self,
+        params: Params,
+        shape: tuple[int, ...],
+        covariates: DataLike,
+        latent_covariates: DataLike,
+        purpose: str,
+    ) -> Rows:
+        """Validate the inputs of steps that have no values yet, and would have this ``shape``."""
+        data = Data(np.zeros(shape), covariates=covariates, latent_covariates=latent_covariates)
+        rows = read_sequences(self.match_covariates(data), takes_latent_covariates=True).rows
+        _check_inputs(params, rows, purpose)
+        return to_device(rows)
+
     def _read_params(self, params: Params, names: tuple[str, ...] | None = None) -> Params:
-        """Validate ``params`` without data, taking the number of columns from ``observation``."""
-        s = self.state_dim
-        d = max(np.size(parameters.as_dict(params).get("observation", ())) // s, 1)
+        """Validate ``params`` without data, taking the numbers of columns from their sizes."""
+        s, given = self.state_dim, parameters.as_dict(params)
+
+        def quotient(name: str, known: int) -> int:
+            return max(np.size(given.get(name, ())) // known, 1)
+
+        d = quotient("observation", s)
         shapes = {"observation": (d, s), "observation_cov": (d, d), "initial_mean": (s,)}
         shapes |= dict.fromkeys(("transition", "transition_cov", "initial_cov"), (s, s))
+        for name, rows in {"transition_coef": s, "observation_coef": d}.items():
+            if name in given:
+                shapes[name] = rows, quotient(name, rows)
         return read_shaped(params, shapes, names)
 
     def _by_step(
-        self, function: Callable[[Params, Array, Array], T], params: Params, data: DataLike
+        self, function: Callable[[Params, PackedSequences], T], params: Params, data: DataLike
     ) -> tuple[Sequences, T]:
         """Pack the sequences, apply ``function``, and unpack its arrays to one row a step."""
         sequences = self._read(data)
+        _check_inputs(parameters.as_dict(params), sequences.rows, "the data")
         _, params, packed = read_arguments(self, params, sequences.pack(sequences.table.numeric()))
-        packed = pad(self, packed)
-        results = function(params, packed.steps.values, packed.starts)
-        return sequences, jax.tree.map(sequences.unpack, results)
+        return sequences, jax.tree.map(sequences.unpack, function(params, pad(self, packed)))
 
     # Checks of a finished fit, and rounding errors.
 
@@ -358,7 +426,8 @@ class StateSpace(SequenceModel):
         covs = is_fixed["transition_cov"], is_fixed["initial_cov"]
         n_zeros = sum(own.sum() for own in covs) // 2
         n_others = sum(own.diagonal().sum() for own in covs)
-        n_others += sum(is_fixed[name].sum() for name in params if not name.endswith("_cov"))
+        names = "initial_mean", "transition", "transition_coef", "observation"
+        n_others += sum(is_fixed[name].sum() for name in names if name in params)
         absorbed = (n_others == 0) * (self.state_dim**2 - n_zeros)
         return super().n_parameters(params, fixed) - absorbed
 
@@ -367,3 +436,22 @@ class StateSpace(SequenceModel):
 
     def rounding(self, params: Params, data: PackedSequences) -> Scalar:
         return degeneracy.rounding(params, data)
+
+
+def _check_inputs(params: Params, rows: Rows, purpose: str) -> None:
+    """Refuse ``rows`` unless they have just the inputs that ``params`` has coefficients for."""
+    for field, name in _COEFFICIENTS_OF.items():
+        inputs = getattr(rows, field)
+        if inputs is None and name in params:
+            raise DataError(f"params has {name}, so {field} are needed for {purpose}.")
+        if inputs is not None and name not in params:
+            raise DataError(f"{field} were given for {purpose}, but params has no {name}.")
+        if (
+            inputs is not None
+            and len(shape := np.shape(params[name])) == 2
+            and shape[1] != inputs.shape[1]
+        ):
+            raise DataError(
+                f"{field} for {purpose} has shape {inputs.shape}; expected {shape[1]} columns, "
+                f"since {name} has shape {shape}."
+            )

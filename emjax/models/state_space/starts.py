@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax.core import numerics
+from emjax.core import numerics, parameters
 from emjax.core.data.packing import PackedSequences
 from emjax.core.numerics import linalg, matmul
+from emjax.core.numerics.regression import inverse_root
 from emjax.core.types import Array, Fixed, Key, Params
 from emjax.models.state_space.statistics import sandwich
 
@@ -30,16 +31,64 @@ _DIRECTION_NOISE = 0.02
 _LEAST_LOG_FACTOR = -2.0
 # The state noise is raised by this share of its diagonal. EM leaves a singular one only slowly.
 _EXTRA_STATE_NOISE = 0.1
+# The relative ridge on the constant in `_regress`. Inputs that add up to a constant, such as a
+# column of ones or seasonal dummies, then take the whole mean.
+_CONSTANT_PENALTY = 1e-4
 
 
-def subspace_start(key: Key, packed: PackedSequences, s: int, given: Fixed) -> Params:
-    """Draw parameters for a state of size ``s``. The windows and the noise levels are random."""
-    rows = packed.rows()
-    values, scale = _standardize(rows.values, rows.weights)
+def draw_start(key: Key, packed: PackedSequences, s: int, given: Fixed) -> Params:
+    """Draw parameters for a state of size ``s``, after regressing any inputs out of the data."""
+    rows, starts, start = packed.rows(), packed.starts.ravel(), {}
+    values, weights, inputs = rows.values, rows.weights, rows.latent_covariates
+    if rows.covariates is not None:
+        coef = _regress(values, weights, rows.covariates, given.get("observation_coef"))
+        values, start = values - matmul(rows.covariates, coef.T), {"observation_coef": coef}
+    if inputs is None:
+        return start | _subspace_start(key, values, weights, starts, s, given)
+
+    effect = _regress(values, weights, inputs, None)
+    start |= _subspace_start(key, values - matmul(inputs, effect.T), weights, starts, s, given)
+    # Find the state that would show each input's effect, and the drift that would hold it there.
+    known = parameters.impose(start, given, {})
+    precisions = 1 / linalg.diagonal(start["observation_cov"])
+    weighted = precisions * known["observation"].T
+    gram = matmul(weighted, known["observation"])
+    root = inverse_root(gram * (1 + _RIDGE * jnp.eye(s)))
+    levels = matmul(matmul(root.T, root), matmul(weighted, effect))
+    first_inputs = matmul(numerics.divide(weights * starts, (weights * starts).sum()), inputs)
+    return start | {
+        "transition_coef": levels - matmul(known["transition"], levels),
+        "initial_mean": matmul(levels, first_inputs),
+    }
+
+
+def _regress(values: Array, weights: Array, inputs: Array, given: Array | None) -> Array:
+    """Return the least-squares coefficients ``(d, p)`` of ``inputs``, keeping the ``given`` ones.
+
+    The regression also has a constant, which is then dropped. It keeps an input whose mean is not
+    zero from standing in for the level of the state.
+    """
+    d, p = values.shape[1], inputs.shape[1]
+    given = jnp.full((d, p), jnp.nan) if given is None else given
+    origin = jnp.nan_to_num(given)
+    residuals, scale = _standardize(values - matmul(inputs, origin.T), weights)
+    regressors = jnp.pad(inputs, [(0, 0), (0, 1)], constant_values=1)
+    weighted = weights * regressors.T
+    gram = matmul(weighted, regressors).at[p, p].multiply(1 + _CONSTANT_PENALTY)
+    root = inverse_root(gram, jnp.pad(jnp.isnan(given), [(0, 0), (0, 1)], constant_values=True))
+    cross = scale[:, None] * matmul(weighted, residuals).T
+    return origin + matmul(matmul(cross[:, None], root.mT), root)[:, 0, :p]
+
+
+def _subspace_start(
+    key: Key, values: Array, weights: Array, starts: Array, s: int, given: Fixed
+) -> Params:
+    """Draw the parameters of a model without inputs. The windows and noise levels are random."""
+    values, scale = _standardize(values, weights)
     d = len(scale)
     shortest = -(-s // d)
     longest = max(3 * shortest, min(_LONGEST_WINDOW, _MOST_WINDOW_VALUES // d))
-    covariance = _window_covariance(values, rows.weights, packed.starts.ravel(), 2 * longest)
+    covariance = _window_covariance(values, weights, starts, 2 * longest)
 
     # All random numbers come from one call, because each call takes long to compile.
     uniform = jax.random.uniform(key, (s + 2, longest * d))

@@ -53,9 +53,21 @@ def equations(params: Params) -> dict[str, Equation]:
     return found
 
 
+def coefficient_names(params: Params, name: str) -> list[str]:
+    """Name the parameters that make up one equation's coefficients, from left to right."""
+    return (
+        ["initial_mean"]
+        if name == "initial"
+        else [n for n in (name, f"{name}_coef") if n in params]
+    )
+
+
 def coefficients(params: Params, name: str) -> Array:
-    """Return the coefficients of one equation. The first state is regressed on the constant 1."""
-    return params["initial_mean"][:, None] if name == "initial" else params[name]
+    """Return the coefficients of one equation: those of the state, and then those of any inputs.
+
+    The first state is regressed on the constant 1.
+    """
+    return jnp.column_stack([params[own] for own in coefficient_names(params, name)])
 
 
 class WhitenedResiduals(Statistic):

@@ -160,7 +160,10 @@ def _smooth_means(
     for gains, own in stages:
         values = slot.values[own]
         closed_loop = transition - linalg.product(gains.kalman_gain, observation)
-        mean, states = _linear_recurrence(closed_loop, mean, _apply(gains.kalman_gain, values))
+        added = _apply(gains.kalman_gain, values)
+        if slot.drift is not None:
+            added += jnp.roll(slot.drift, -1, axis=0)[own]
+        mean, states = _linear_recurrence(closed_loop, mean, added)
         errors = values - _apply(observation, states)
         log_densities.append(
             gains.log_normaliser - (_apply(gains.whitener, errors) ** 2).sum(1) / 2

@@ -16,6 +16,21 @@ _DECAY = {
     "initial_mean": [3.0],
     "initial_cov": [[2.0]],
 }
+_DRIVEN = _DECAY | {
+    "transition_coef": [[1.0, -0.7]],
+    "observation_coef": [[0.8], [-1.2]],
+    "observation_cov": [[0.5, 0], [0, 0.8]],
+}
+
+
+def _driven_sequences():
+    inputs = np.random.default_rng(1).normal(size=(1500, 2))
+    fields = {"lengths": [12, 7, 1] * 75, "covariates": inputs[:, :1]}
+    fields["latent_covariates"] = np.column_stack([np.ones(1500), inputs[:, 1]])
+    values = np.array(em.StateSpace(1).sample(_DRIVEN, 0, 1500, **fields))
+    values[::7, 0] = np.nan
+    return em.Data(values, **fields)
+
 
 CASES = [
     Case("censored", em.CensoredRegression(0, 4), truth=_LINE, covariates=_COVARIATES),
@@ -27,6 +42,14 @@ CASES = [
         n=1500,
         lengths=[12, 7, 1] * 75,
         fixed={"observation": [[1.0], [np.nan]]},
+        slow=True,
+    ),
+    Case(
+        "state space with inputs",
+        em.StateSpace(1),
+        _driven_sequences,
+        truth=_DRIVEN,
+        fixed={"observation": [[1.0], [np.nan]], "observation_cov": [[np.nan, 0], [0, np.nan]]},
         slow=True,
     ),
     Case(

@@ -73,7 +73,7 @@ def draw(params):
 
 @functools.partial(jax.jit, static_argnums=0)
 def smooth(platform, params, packed, drift):
-    steps = Steps.of(packed.steps.values, packed.starts, packed.step_weights)
+    steps = Steps.of(params, packed)
     with device.assuming(platform):
         return segments.smooth(System.of(params), steps._replace(drift=drift))
 
@@ -94,7 +94,7 @@ def test_the_parallel_smoother_is_about_as_accurate_as_the_sequential_one(name, 
 def test_only_an_unstable_join_is_refused(as_on_a_gpu):
     @jax.jit
     def is_accurate(params, packed):
-        steps = Steps.of(packed.steps.values, packed.starts)
+        steps = Steps.of(params, packed)
         return segments.smooth_in_segments(System.of(params), steps)[1]
 
     refused = [name for name, params in SYSTEMS.items() if not is_accurate(params, draw(params))]

@@ -1,7 +1,5 @@
 """The state-space model, against the joint normal distribution of a whole sequence."""
 
-from pathlib import Path
-
 import jax
 import numpy as np
 import pytest
@@ -253,17 +251,6 @@ def test_other_patterns_of_noise_are_refused(cov):
         em.step(MODEL, PARAMS, ragged(), fixed={"observation_cov": cov})
 
 
-@pytest.mark.slow
-def test_a_dynamic_factor_with_diagonal_noise_matches_statsmodels(x64):
-    y = np.loadtxt(Path(__file__).parents[2] / "data" / "us_macro.csv", delimiter=",", skiprows=1)
-    fixed = {"transition_cov": 1, "initial_mean": 0, "initial_cov": 1}
-    result = em.fit(em.StateSpace(1), y, fixed=fixed | {"observation_cov": diagonal(4)}, tol=1e-9)
-    assert result.log_likelihood == pytest.approx(-1268.7369956, abs=1e-4)
-    assert result.n_parameters == 9
-    variances = np.diag([0.2194953, 16.155195, 0.5625387, 0.6636163])
-    np.testing.assert_allclose(result.params["observation_cov"], variances, rtol=1e-3)
-
-
 def test_samples_have_the_joint_distribution():
     steps = np.asarray(MODEL.sample(PARAMS, 0, 30_000, lengths=[3] * 10_000)).reshape(-1, 9)
     mean, cov = joint(PARAMS, 3)
@@ -296,8 +283,6 @@ def test_bad_arguments_are_refused():
         em.fit(MODEL, y.T)
     with pytest.raises(em.DataError, match="no observed value in column 1"):
         em.fit(MODEL, y * [1, np.nan, 1])
-    with pytest.raises(em.DataError, match="takes no covariates"):
-        em.fit(MODEL, em.Data(y, covariates=y))
     with pytest.raises(em.DataError, match=r"\(3, 2\); expected \(2, 2\)"):
         MODEL.smooth(PARAMS, y[:, :2])
     with pytest.raises(ValueError, match="dt must be"):
