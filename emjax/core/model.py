@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, cast
 
 import jax
@@ -18,9 +19,13 @@ from emjax.core.optimize.ascent import ascend
 from emjax.core.parameters import Constraints
 from emjax.core.runtime.compilation import jit
 from emjax.core.runtime.settings import entry_point
-from emjax.core.types import Array, DataLike, Fixed, Key, Params, Prepared, Scalar, Stats
+from emjax.core.types import Array, DataLike, Fixed, Key, Params, Prepared, PyTree, Scalar, Stats
 
 M = TypeVar("M", bound="Model")
+
+# The rows' log-likelihoods must add up to the total within this share of their size. It is far
+# above rounding in float32, since it only has to show that the rows are not independent after all.
+_POINTWISE_TOLERANCE = 1e-3
 
 
 class Model(Module):
@@ -225,6 +230,53 @@ class Model(Module):
         """
         model, params, data = read_arguments(self, params, data)
         return _log_likelihood(model, params, pad(model, data))
+
+    @entry_point
+    def pointwise_log_likelihood(self, params: Params, data: DataLike) -> Array:
+        """Compute the log-likelihood of each row, for anomaly scores or cross-validation.
+
+        The default serves a model that declares `independent_rows` or `additive`. It runs `e_step`
+        on each row alone, which it selects with `take`.
+
+        Args:
+            params: all the parameters, such as ``result.params``.
+            data: data in any form that `emjax.fit` takes, other than a stream.
+
+        Returns:
+            ``(n,)``, in nats: one value for each row, or for each group or sequence where those
+            are what is independent. The weights of an `emjax.Data` are ignored.
+
+        Example:
+            >>> import emjax as em
+            >>> from jax.scipy.stats import norm
+            >>> class Mean(em.Model):
+            ...     independent_rows = True
+            ...     def init(self, key, x):
+            ...         return {"mean": x.mean()}
+            ...     def e_step(self, params, x):
+            ...         return (), norm.logpdf(x, params["mean"]).sum()
+            >>> values = Mean().pointwise_log_likelihood({"mean": 0.0}, [0.0, 2.0])
+            >>> [round(value, 2) for value in values.tolist()]
+            [-0.92, -2.92]
+        """
+        name = type(self).__name__
+        if not (self.independent_rows or self.additive):
+            raise NotImplementedError(
+                f"{name} does not declare independent rows, so a row has no log-likelihood of its "
+                "own. If the log-likelihood is a sum over rows, set independent_rows = True; "
+                "otherwise define pointwise_log_likelihood(params, data), or use log_likelihood."
+            )
+        values, total = _pointwise_log_likelihood(*read_arguments(self, params, data))
+        if not (self.sampled or numerics.is_traced(values)):
+            terms = np.asarray(values, np.float64)
+            found, allowed = float(terms.sum()), _POINTWISE_TOLERANCE * (1 + abs(terms)).sum()
+            if abs(found - float(total)) > allowed:
+                raise ValueError(
+                    f"{name} declares independent rows, but their log-likelihoods add up to "
+                    f"{found:.6g} and not to the total, {float(total):.6g}. If some arrays of the "
+                    "data do not have one entry for each row, override n_rows and take."
+                )
+        return values
 
     # Advanced hooks: reading data. They run on the host, or on tracers inside `solve`.
 
@@ -522,8 +574,35 @@ def read_arguments(model: M, params: Params, data: DataLike) -> tuple[M, Params,
 
 
 def as_floats(params: Params) -> Params:
-    """Convert every leaf of a pytree to a JAX array in the working precision."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, numerics.float_dtype()), params)
+    """Convert every leaf of a pytree to a JAX array in the working precision.
+
+    A function, such as the activation in an equinox module, becomes a ``Partial``. That can be
+    called in the same way, but is a pytree without leaves, so it is no parameter.
+    """
+
+    def convert(leaf: PyTree) -> PyTree:
+        if callable(leaf):
+            return jax.tree_util.Partial(leaf)
+        return jnp.asarray(leaf, numerics.float_dtype())
+
+    return jax.tree.map(convert, params)
+
+
+def read_drawn(owner: Module, params: Params) -> Params:
+    """Check what the ``init`` of a model or a family returned, and convert it by `as_floats`."""
+    for name, leaf in parameters.named(params).items():
+        if hasattr(leaf, "dtype"):
+            is_valid = not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        else:
+            is_valid = callable(leaf) or (isinstance(leaf, Real) and not isinstance(leaf, bool))
+        if not is_valid:
+            found = "a random key" if hasattr(leaf, "dtype") else repr(leaf)
+            raise TypeError(
+                f"{type(owner).__name__}.init returned {found} as the parameter {name!r}, but "
+                "parameters must be arrays of numbers. In an equinox module, mark that field with "
+                "eqx.field(static=True). Of a flax nnx module, return nnx.state(module, nnx.Param)."
+            )
+    return as_floats(params)
 
 
 def read_key(key: Any) -> Key:
@@ -547,17 +626,21 @@ def read_key(key: Any) -> Key:
 
 
 def _draw(model: Model, data: Prepared) -> Params:
-    params = model._example_params(data)
-    for name, leaf in parameters.named(params).items():
-        if callable(leaf):
-            raise TypeError(
-                f"{type(model).__name__}.init returned a function as the parameter {name!r}. "
-                "Parameters must be arrays; for an equinox module, return "
-                "eqx.filter(net, eqx.is_array)."
-            )
-    return as_floats(params)
+    return read_drawn(model, model._example_params(data))
 
 
 @jit
 def _log_likelihood(model: Model, params: Params, data: Prepared) -> Scalar:
     return model.e_step(params, data)[1]
+
+
+@jit
+def _pointwise_log_likelihood(model: Model, params: Params, data: Prepared) -> tuple[Array, Scalar]:
+    """Return the unweighted log-likelihood of each row alone, and that of all rows together."""
+    if isinstance(data, Data) and data.weights is not None:
+        data = data.replace(weights=jnp.ones_like(data.weights))
+
+    def of_row(index: Array) -> Scalar:
+        return model.e_step(params, model.take(data, index[None]))[1]
+
+    return jax.vmap(of_row)(jnp.arange(model.n_rows(data))), model.e_step(params, data)[1]
