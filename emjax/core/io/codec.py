@@ -138,7 +138,9 @@ def decode(description: Json, arrays: dict[str, np.ndarray], supplied: object = 
         made = object.__new__(cls)
         for field, item in values.items():
             object.__setattr__(made, field, item)
-        return made
+        # A data class may need more than its fields, as a flax module does. So if the supplied one
+        # has the same values, use it.
+        return counterpart if matches and digest(made) == digest(counterpart) else made
 
     return walk(description, supplied)
 
@@ -195,9 +197,9 @@ def _find_class(name: str) -> Any:
 
     It must be listed in `schema.FIELDS`, or be a user's named tuple or data class of parameters.
     """
-    found = [cls for cls in _subclasses(tuple) if hasattr(cls, "_fields")]
+    found = [cls for cls in subclasses(tuple) if hasattr(cls, "_fields")]
     if name.startswith("emjax."):
-        found = [*found, *_subclasses(Module)] if name in schema.FIELDS else []
+        found = [*found, *subclasses(Module)] if name in schema.FIELDS else []
     else:
         scopes = [vars(module) for module in list(sys.modules.values()) if module is not None]
         named = [scope.get(name) for scope in scopes]
@@ -206,11 +208,12 @@ def _find_class(name: str) -> Any:
     return next((cls for cls in reversed(found) if schema.class_name(cls) == name), None)
 
 
-def _subclasses(cls: type) -> Iterator[type]:
-    subclasses: list[type] = type.__subclasses__(cls)
-    for subclass in subclasses:
+def subclasses(cls: type) -> Iterator[type]:
+    """Yield every class that is already defined and derives from ``cls``."""
+    children: list[type] = type.__subclasses__(cls)
+    for subclass in children:
         yield subclass
-        yield from _subclasses(subclass)
+        yield from subclasses(subclass)
 
 
 def _describe(value: object) -> str:
