@@ -7,12 +7,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from emjax.core import family_checks, numerics, parameters
+from emjax.core import closed_form, family_checks, numerics, parameters
 from emjax.core.data import missing
 from emjax.core.data.containers import Data, Rows
 from emjax.core.data.table import Table
 from emjax.core.errors import Flaw
+from emjax.core.family_parameters import is_within
+from emjax.core.model import read_drawn
 from emjax.core.module import Module
+from emjax.core.numerics.row_map import map_rows
 from emjax.core.optimize.ascent import ascend
 from emjax.core.parameters import Constraints
 from emjax.core.protocols import accepts, overrides
@@ -49,9 +52,12 @@ class Family(Module):
     """The base class of component distributions, of which `Mixture` and `HMM` hold ``k``.
 
     A subclass writes `init` and `log_prob` for one component, and is then fitted by gradient
-    ascent on Σᵢ Σⱼ rᵢⱼ log p(xᵢ | θⱼ), where r holds the responsibilities. `log_prior` and `draw`
-    are optional. Every other hook is advanced, and has a working default. For a closed form,
-    override `maximize`.
+    ascent on Σᵢ Σⱼ rᵢⱼ log p(xᵢ | θⱼ), where r holds the responsibilities. `weighted_fit` replaces
+    the ascent by a closed form. It is optional, as are `log_prior` and `draw`. Every other hook is
+    advanced, and has a working default.
+
+    The parameters may be any pytree of arrays, such as a flax or equinox network. The attributes
+    below name an array by its path, as in ``"net.layers.0.bias"``, or a whole group, as ``"net"``.
 
     Attributes:
         constraints: maps a parameter's name to one of `emjax.constraints`. A parameter that is
@@ -112,9 +118,9 @@ class Family(Module):
     @property
     def partial_m_step(self) -> tuple[str, ...]:
         """The parameters that `maximize` only improves. Set this flag if the default is wrong."""
-        return () if overrides(self, Family, "maximize") else ("*",)
+        return () if self._has_closed_form else ("*",)
 
-    # The hooks that every family writes, for one component. `log_prior` and `draw` are optional.
+    # The hooks for one component. Every family writes `init` and `log_prob`.
 
     def init(self, key: Key, data: Prepared) -> Params:
         """Draw random parameters for one component. Called for each component of each restart.
@@ -124,7 +130,7 @@ class Family(Module):
             data: the rows, with ``data.values`` of shape ``(n, d)``. Missing cells are filled.
 
         Returns:
-            A dict of arrays.
+            A dict of arrays, or any pytree.
         """
         raise NotImplementedError(f"{type(self).__name__} must define init(key, data).")
 
@@ -144,6 +150,38 @@ class Family(Module):
             One number.
         """
         raise NotImplementedError(f"{type(self).__name__} must define log_prob(params, x).")
+
+    def weighted_fit(self, params: Params, data: Rows) -> Params:
+        """Maximise Σᵢ wᵢ log p(xᵢ | θ) in closed form, for one component. This is optional.
+
+        The default `maximize` and `start` call it in place of gradient ascent. With `shared`
+        parameters, fixed values or a `log_prior`, they go on from its result by gradient ascent.
+        An empty component keeps its parameters. `emjax.check` verifies the formula.
+
+        Args:
+            params: the component's current parameters.
+            data: the rows: ``data.values (n, d)``, a regression's ``data.covariates (n, p)``, and
+                the component's responsibilities w as ``data.weights (n,)``. Those include the rows'
+                own weights, and are not all zero. Only a row that lacks some cells holds NaN.
+
+        Returns:
+            The new parameters, with the structure and shapes of ``params``.
+
+        Example:
+            >>> import emjax as em
+            >>> import jax, jax.numpy as jnp
+            >>> class Unit(em.Family):
+            ...     def init(self, key, data):
+            ...         return {"loc": jax.random.choice(key, data.values)}
+            ...     def log_prob(self, params, x):
+            ...         return jax.scipy.stats.norm.logpdf(x, params["loc"]).sum()
+            ...     def weighted_fit(self, params, data):
+            ...         return {"loc": jnp.average(data.values, axis=0, weights=data.weights)}
+            >>> start = {"weights": [0.5, 0.5], "loc": [0.0, 20.0]}
+            >>> em.step(em.Mixture(Unit(), 2), start, [1.0, 3.0, 21.0])["loc"].tolist()
+            [[2.0], [21.0]]
+        """
+        raise NotImplementedError(f"{type(self).__name__} defines no weighted_fit(params, data).")
 
     def log_prior(self, params: Params) -> Scalar:
         """Compute the log density of the prior for one component.
@@ -260,11 +298,10 @@ class Family(Module):
             The parameters of all the components.
         """
         keys = jax.random.split(key, len(responsibilities))
-        params = jax.vmap(lambda key: self.init(key, missing.fill_forward(rows)))(keys)
-        params = {
-            name: jnp.asarray(value[0] if name in self.shared else value, numerics.float_dtype())
-            for name, value in params.items()
-        }
+        filled = missing.fill_forward(rows)
+        drawn = jax.vmap(lambda key: read_drawn(self, self.init(key, filled)))(keys)
+        family_checks.check_names(self, drawn)
+        params = self._map_arrays(drawn, shared=lambda array: array[0])
         return self.maximize(params, self.collect(params, rows, responsibilities), rows, {})
 
     def kernel(self, params: Params) -> Kernel:
@@ -331,7 +368,7 @@ class Family(Module):
     def maximize(self, params: Params, stats: Stats, rows: Rows, fixed: Fixed) -> Params:
         """Take the components' M-step: maximise `expected_log_prob` plus `total_log_prior`.
 
-        Called in every iteration of EM. The default uses gradient ascent.
+        Called in every iteration of EM. The default uses `weighted_fit`, or else gradient ascent.
 
         Args:
             params: the current parameters of all the components.
@@ -343,6 +380,8 @@ class Family(Module):
         Returns:
             The new parameters of all the components.
         """
+        if self._uses_weighted_fit:
+            return closed_form.maximize(self, params, stats, rows, fixed)
         return ascend(
             lambda new: self.expected_log_prob(new, stats, rows) + self.total_log_prior(new),
             params,
@@ -432,7 +471,35 @@ class Family(Module):
     @property
     def _needs_gradients(self) -> bool:
         """False if the E-step and the M-step are both closed forms, so that EM takes none."""
-        return not (overrides(self, Family, "kernel") and overrides(self, Family, "maximize"))
+        if not overrides(self, Family, "maximize"):
+            return not self._weighted_fit_is_exact
+        return not overrides(self, Family, "kernel")
+
+    @property
+    def _has_closed_form(self) -> bool:
+        """Whether the M-step is the family's own, and not the default gradient ascent."""
+        return overrides(self, Family, "maximize") or self._weighted_fit_is_exact
+
+    @property
+    def _has_own_statistics(self) -> bool:
+        """Whether the statistics are something other than the responsibilities."""
+        return overrides(self, Family, "kernel") and overrides(self, Family, "expected_log_prob")
+
+    @property
+    def _can_use_weighted_fit(self) -> bool:
+        """Whether the default M-step runs, and would call `weighted_fit` if there were one."""
+        return not (self._has_own_statistics or overrides(self, Family, "maximize"))
+
+    @property
+    def _uses_weighted_fit(self) -> bool:
+        """Whether the family has `weighted_fit`, and the responsibilities that it needs."""
+        return overrides(self, Family, "weighted_fit") and not self._has_own_statistics
+
+    @property
+    def _weighted_fit_is_exact(self) -> bool:
+        """Whether `weighted_fit` on each component is the whole M-step, if nothing is fixed."""
+        has_prior = any(overrides(self, Family, h) for h in ("log_prior", "total_log_prior"))
+        return self._uses_weighted_fit and not (has_prior or self.shared)
 
     def collect(self, params: Params, rows: Rows, responsibilities: Array) -> Stats:
         """Compute the statistics that an E-step would return if it found these responsibilities.
@@ -475,10 +542,16 @@ class Family(Module):
         return self.each(lambda one: self._log_probs(one, rows.values, rows.covariates), params)
 
     def _log_probs(self, params: Params, values: Array, covariates: Array | None) -> Array:
-        def of_row(x: Array, covariates: Array | None) -> Scalar:
-            return self.log_prob(params, x, **self.with_covariates(covariates))
+        def of_row(row: tuple[Array, Array | None]) -> Scalar:
+            log_density = self.log_prob(params, row[0], **self.with_covariates(row[1]))
+            if jnp.shape(log_density) != ():
+                raise TypeError(
+                    f"{type(self).__name__}.log_prob must return one number, not an array of shape "
+                    f"{jnp.shape(log_density)}. Sum it over the row's columns."
+                )
+            return log_density
 
-        return jax.vmap(of_row)(values, covariates)
+        return map_rows(of_row, (values, covariates))
 
     def each(self, function: Callable[..., PyTree], params: Params, *others: Array) -> PyTree:
         """Apply a function of one component to every component.
@@ -491,8 +564,13 @@ class Family(Module):
         Returns:
             The results, stacked along a first axis.
         """
-        axes = {name: None if name in self.shared else 0 for name in params}
-        return jax.vmap(function, (axes, *[0] * len(others)))(params, *others)
+        arrays = parameters.named(params)
+        axes = {name: None if is_within(name, self.shared) else 0 for name in arrays}
+
+        def of_component(arrays: dict[str, Array], *entries: Array) -> PyTree:
+            return function(parameters.unnamed(arrays, params), *entries)
+
+        return jax.vmap(of_component, (axes, *[0] * len(others)))(arrays, *others)
 
     def pick(self, params: Params, index: Array) -> Params:
         """Select components, keeping the shared parameters as they are.
@@ -504,7 +582,36 @@ class Family(Module):
         Returns:
             The parameters of the selected components.
         """
-        return {name: v if name in self.shared else v[index] for name, v in params.items()}
+        return self._map_arrays(params, separate=lambda array: array[index])
+
+    def _map_arrays(
+        self,
+        params: Params,
+        *,
+        separate: Callable[[Array], Array] = lambda array: array,
+        shared: Callable[[Array], Array] = lambda array: array,
+    ) -> Params:
+        """Apply ``shared`` to the arrays that all components share, and ``separate`` to others."""
+        mapped = {
+            name: shared(array) if is_within(name, self.shared) else separate(array)
+            for name, array in parameters.named(params).items()
+        }
+        return parameters.unnamed(mapped, params)
+
+    def _locations(self, params: Params) -> Array | None:
+        """The numbers ``(k,)`` by which to sort the components; None if they share everything."""
+        arrays = parameters.named(params)
+        names = [name for name in arrays if not is_within(name, self.shared)]
+        if not names:
+            return None
+        groups = [self.location] if self.location else ["mean", "loc", "mu", names[0]]
+        matches = [name for group in groups for name in names if is_within(name, [group])]
+        if not matches:
+            raise ValueError(
+                f"{type(self).__name__}.location is {self.location!r}, but the parameters that "
+                f"differ between components are {', '.join(names)}."
+            )
+        return arrays[matches[0]].reshape(len(arrays[matches[0]]), -1)[:, 0]
 
     @property
     def takes_covariates(self) -> bool:

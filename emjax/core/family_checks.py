@@ -1,7 +1,8 @@
-"""The checks that any family gets by default, because they need nothing but its log density.
+"""The checks that any family gets by default.
 
-One refuses rows with missing cells that the family cannot take. The other detects a component
-that has collapsed onto one value. `Family.has_own_checks` turns both off.
+Two need nothing but its log density. One refuses rows with missing cells that the family cannot
+take, and the other detects a component that has collapsed onto one value. `Family.has_own_checks`
+turns both off. The rest warn of methods and names that a user wrote and that would have no effect.
 """
 
 from collections.abc import Callable
@@ -11,14 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax.constraints import Real
-from emjax.core import numerics, parameters
+from emjax.constraints import Positive, Real
+from emjax.core import closed_form, numerics, parameters
 from emjax.core.data.containers import Rows, to_device
 from emjax.core.data.missing import fill_forward
 from emjax.core.data.table import Table
-from emjax.core.errors import Flaw
-from emjax.core.model import as_floats
-from emjax.core.module import for_device
+from emjax.core.errors import Flaw, warn
+from emjax.core.family_parameters import as_names, is_within
+from emjax.core.model import Model, as_floats
+from emjax.core.module import for_device, is_built_in
 from emjax.core.types import Array, HostArray, Params, Scalar
 
 if TYPE_CHECKING:
@@ -34,6 +36,38 @@ SINGULAR = Flaw(
 _SAMPLED_ROWS = 256
 # A shift of this many units in the last place survives the rounding of a few operations.
 _SHIFT_IN_ULP = 4
+
+
+def warn_of_unused_methods(family: "Family") -> None:
+    """Warn if a user's family has a closed-form M-step that no fit would ever call."""
+    cls = type(family)
+    # A user's own `maximize` may call any method. A model that serves as a family has an `m_step`.
+    if not is_built_in(cls.maximize) or isinstance(family, Model):
+        return
+    has_weighted_fit = not is_built_in(cls.weighted_fit)
+    can_use_weighted_fit = family._can_use_weighted_fit
+    if has_weighted_fit and not can_use_weighted_fit:
+        unused = "weighted_fit is never called, because this family has its own kind of M-step"
+    elif hasattr(family, "m_step") and not has_weighted_fit:
+        unused = "m_step is never called, because only a Model has that hook"
+    else:
+        return
+    hook = "maximize(params, stats, rows, fixed), for all the components at once"
+    if can_use_weighted_fit:
+        hook = f"weighted_fit(params, data), for one component, or as {hook}"
+    warn(f"{cls.__name__}.{unused}. Write the closed form as {hook}.", UserWarning)
+
+
+def check_names(family: "Family", params: Params) -> None:
+    """Warn if the family's ``shared`` names something that is not among its ``params``."""
+    names = list(parameters.named(params))
+    for group in as_names(family.shared):
+        if not any(is_within(name, [group]) for name in names):
+            warn(
+                f"{type(family).__name__}.shared names {group!r}, which init does not return; the "
+                f"parameters are {', '.join(names)}.",
+                UserWarning,
+            )
 
 
 def refuse_partial_rows(
@@ -55,7 +89,7 @@ def refuse_partial_rows(
     sample = to_device(jax.tree.map(lambda leaf: leaf[tested], rows))
     gives_nan = np.zeros((len(values), 1), bool)
     try:
-        gives_nan[tested, 0] = _gives_nan(for_device(family), sample)
+        gives_nan[tested, 0], fit_gives_nan = _gives_nan(for_device(family), sample)
     except Exception:
         # The test calls the family's code in a way that a fit may not: a valid family may have no
         # `init`, or may work only after `tailor`. A real fault is raised again by the fit itself.
@@ -66,17 +100,23 @@ def refuse_partial_rows(
         "lacks some cells. Drop such rows, or have log_prob (and kernel, if you wrote one) replace "
         "NaN cells with a harmless value first and then leave them out of the sum",
     )
+    table.refuse(
+        bool(fit_gives_nan) & is_partial,
+        f"a number, since {type(family).__name__}.weighted_fit gives NaN if a row lacks some "
+        "cells. Drop such rows, or have weighted_fit leave NaN cells out of its sums",
+    )
 
 
 @jax.jit
-def _gives_nan(family: "Family", rows: Rows) -> Array:
-    """Mark the rows whose missing cells would bring NaN into a fit, ``(n,)``."""
+def _gives_nan(family: "Family", rows: Rows) -> tuple[Array, Array]:
+    """Find out whether missing cells would bring NaN into a fit.
+
+    Returns:
+        The rows ``(n,)`` at which the log density is to blame, and whether the closed form is.
+    """
     filled = fill_forward(rows)
     one_component = as_floats(family.init(jax.random.key(0), filled))
-    params = {
-        name: value if name in family.shared else value[None]
-        for name, value in one_component.items()
-    }
+    params = family._map_arrays(one_component, separate=lambda array: array[None])
 
     def is_nan(row: Rows) -> Array:
         row = jax.tree.map(lambda leaf: leaf[None], row)
@@ -95,7 +135,17 @@ def _gives_nan(family: "Family", rows: Rows) -> Array:
             & _has_nan_gradient(lambda new: family.expected_log_prob(new, stats, row), params)
         )
 
-    return jax.vmap(is_nan)(rows) & ~jax.vmap(is_nan)(filled)
+    def fit_is_finite(values: Array) -> Array:
+        # The filled rows are always included, so that every column has observed cells.
+        both = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf]), rows)
+        both = both.replace(values=jnp.concatenate([values, filled.values]))
+        fitted = closed_form.fit_components(family, params, both.weights[None], both)
+        return numerics.all_finite(fitted)
+
+    found = jax.vmap(is_nan)(rows) & ~jax.vmap(is_nan)(filled)
+    if not family._weighted_fit_is_exact:  # Gradient ascent ignores a closed form that gives NaN.
+        return found, jnp.array(False)
+    return found, fit_is_finite(filled.values) & ~fit_is_finite(rows.values)
 
 
 def _has_nan_gradient(function: Callable[[Params], Scalar], params: Params) -> Array:
@@ -108,22 +158,27 @@ def find_singular_component(family: "Family", params: Params, rows: Rows) -> dic
 
     Shifting the location of such a component by a few ulp, in either direction, lowers the log
     density of its likeliest row by more than 1. Every unconstrained parameter counts as a location.
+    A closed form can reach a spread of exactly zero, where the density is infinite or NaN.
     """
+    arrays = parameters.named(params)
+    constraints = {name: parameters.constraint_of(family.constraints, name) for name in arrays}
     # Use the largest magnitude among the components, since a location of zero has no ulp to go by.
     magnitudes = {
-        name: jnp.abs(value).max(axis=() if name in family.shared else 0)
-        for name, value in params.items()
-        if isinstance(parameters.constraint_of(family.constraints, name), Real)
+        name: jnp.abs(value).max(axis=() if is_within(name, family.shared) else 0)
+        for name, value in arrays.items()
+        if isinstance(constraints[name], Real) and value.size
     }
     if not magnitudes:
         return {}
 
     def shifted_log_densities(sign: Array) -> Array:
         step = sign * _SHIFT_IN_ULP * numerics.epsilon()
-        shifted = {name: params[name] + step * magnitudes[name] for name in magnitudes}
-        return family.kernel(params | shifted).log_densities(rows)
+        shifted = {name: arrays[name] + step * magnitudes[name] for name in magnitudes}
+        return family.kernel(parameters.unnamed(arrays | shifted, params)).log_densities(rows)
 
     here, below, above = jax.lax.map(shifted_log_densities, jnp.array([0.0, -1.0, 1.0]))
     likeliest_row = jnp.where(rows.weights > 0, here, -jnp.inf).argmax(axis=1, keepdims=True)
     loss = jnp.take_along_axis(here - jnp.maximum(below, above), likeliest_row, axis=1)
-    return {SINGULAR: (loss > 1).any()}
+    zeros = [(arrays[n] == 0).any() for n in arrays if isinstance(constraints[n], Positive)]
+    is_undefined = (~(here < jnp.inf) & (rows.weights > 0)).any()
+    return {SINGULAR: (loss > 1).any() | (jnp.array(zeros, bool).any() & is_undefined)}

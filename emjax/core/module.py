@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
@@ -159,6 +159,13 @@ def _has_host_only_values(module: Module) -> bool:
     children = _flatten(module)[0]
     own = any(vars(module).get(name) is not None for name in module.host_only)
     return own or any(is_module(child) and _has_host_only_values(child) for child in children)
+
+
+def submodules(module: Module) -> Iterator[Module]:
+    """Yield every module that ``module`` holds, at any depth."""
+    for child in filter(is_module, _flatten(module)[0]):
+        yield child
+        yield from submodules(child)
 
 
 def _flatten(module: Module) -> tuple[Any, Any]:

@@ -3,12 +3,14 @@
 import jax
 import jax.numpy as jnp
 
-from emjax.core import numerics, parameters
+from emjax.core import family_checks, numerics, parameters
 from emjax.core.data.caching import reading_once
 from emjax.core.data.containers import as_data, to_device
 from emjax.core.errors import AbsentColumnsError, one_data_warning
+from emjax.core.family import Family
+from emjax.core.family_parameters import is_within
 from emjax.core.model import Model, as_floats, parameter_shapes, read_params
-from emjax.core.module import Module, attributes, for_device
+from emjax.core.module import Module, attributes, for_device, submodules
 from emjax.core.optimize.reparameterisation import Reparameterisation
 from emjax.core.protocols import accepts, has_q
 from emjax.core.types import DataLike, Fixed, Params, Prepared, Scalar, Stats
@@ -136,10 +138,13 @@ def _without_column_names(model: Model) -> Model:
 
 def make_bound_problem(model: Model, data: Prepared, fixed: Params | None) -> Problem:
     """Validate ``fixed``, and make the problem of a bound model on prepared data."""
+    for module in submodules(model):
+        if isinstance(module, Family):
+            family_checks.warn_of_unused_methods(module)
     like = parameter_shapes(model, data)
     names = list(parameters.named(like))
     for declared in model.constraints:
-        if not any(name == declared or name.startswith(f"{declared}.") for name in names):
+        if not any(is_within(name, [declared]) for name in names):
             raise ValueError(
                 f"{type(model).__name__}.constraints names {declared!r}, which init does not "
                 f"return; the parameters are {', '.join(names)}."

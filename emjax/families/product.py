@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax.constraints import Constraint
-from emjax.core import numerics
+from emjax.core import family_parameters, numerics
 from emjax.core.data.containers import Data, Rows
 from emjax.core.data.table import Table
 from emjax.core.errors import DataError, Flaw
@@ -39,15 +39,17 @@ class Part(NamedTuple):
     def own(self, params: Params | None) -> Params:
         """Return this part's entries of ``params`` or ``fixed``, without their prefix."""
         prefix = f"{self.name}."
-        return {
+        entries = {
             name.removeprefix(prefix): value
             for name, value in (params or {}).items()
             if name.startswith(prefix)
         }
+        return family_parameters.from_dict(entries)
 
     def prefixed(self, params: Params) -> Params:
         """Put this part's name in front of each parameter's name. This undoes `own`."""
-        return {f"{self.name}.{name}": value for name, value in params.items()}
+        entries = family_parameters.to_dict(params)
+        return {f"{self.name}.{name}": value for name, value in entries.items()}
 
     def view(self, rows: RowsT) -> RowsT:
         """Return the rows with only this part's columns, and covariates only for a regression."""
@@ -138,7 +140,7 @@ class Product(Family):
 
     @property
     def constraints(self) -> dict[str, Constraint]:
-        return self._join(family.constraints for family in self.families)
+        return self._join(dict(family.constraints) for family in self.families)
 
     @property
     def shared(self) -> tuple[str, ...]:

@@ -19,7 +19,7 @@ class Nestable(ComponentModel, Family):
     """A model that is also a family, in which each component is a whole copy of the model.
 
     Every parameter gains a leading axis for the outer model's components. The hooks of `Family`
-    merge_flaws map the model's own steps over that axis, or pass the call on to the inner family.
+    map the model's own steps over that axis, or pass the call on to the inner family.
     """
 
     has_own_checks = True
@@ -98,7 +98,7 @@ class Nestable(ComponentModel, Family):
         components = self.of_family(params)
         if not family.shared:
             # Treat the k copies of m components as one mixture of k m components.
-            flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in components.items()}
+            flat = jax.tree.map(lambda value: value.reshape(-1, *value.shape[2:]), components)
             return family.fill(flat, rows, (outer[:, None] * inner).reshape(-1, outer.shape[1]))
         guesses = jax.vmap(family.fill, (0, None, 0))(components, rows, inner)
         likeliest = guesses[outer.argmax(axis=0), jnp.arange(outer.shape[1])]

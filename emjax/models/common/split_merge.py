@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from emjax.core import numerics, projection
+from emjax.core import numerics, parameters, projection
 from emjax.core.data.containers import Rows
 from emjax.core.family import Family
+from emjax.core.family_parameters import is_within
 from emjax.core.types import Array, Key, Params
 from emjax.models.common.components import restrict_to_labels
 from emjax.models.starts.coordinates import standardise
@@ -44,8 +45,9 @@ def best_moves(
 
     def fit_trials(responsibilities: Array) -> tuple[Params, Array]:
         responsibilities += rows.weights * _BACKGROUND_ROWS / (rows.weights > 0).sum()
-        params = family.start(key, rows, responsibilities)
-        return params, log_joint_at(params, responsibilities.sum(axis=1) / rows.weights.sum())
+        trial = family.start(key, rows, responsibilities)
+        shares = responsibilities.sum(axis=1) / rows.weights.sum()
+        return parameters.named(trial), log_joint_at(trial, shares)
 
     log_joint = log_joint_at(params, weights)
     responsibilities, _ = numerics.softmax(log_joint, weights=rows.weights)
@@ -78,18 +80,18 @@ def best_moves(
         # The places of the first half, the second half and the union, and whose trial each is.
         places = jnp.stack([freed, split, partner[freed]])
         sources = jnp.stack([split, split, freed])
-        moved = {
+        arrays = parameters.named(params)
+        arrays |= {
             name: value.at[places].set(trials[name][jnp.arange(3), sources])
-            for name, value in params.items()
-            if name not in family.shared
+            for name, value in arrays.items()
+            if not is_within(name, family.shared)
         }
         half = first_share[split] * weights[split]
         merged = weights[freed] + weights[partner[freed]]
         new_weights = weights.at[places].set(jnp.stack([half, weights[split] - half, merged]))
         # The trials were fitted apart, which breaks a constraint such as equal volumes.
-        return projection.project(
-            params | moved, family.constraints
-        ), new_weights / new_weights.sum()
+        moved = projection.project(parameters.unnamed(arrays, params), family.constraints)
+        return moved, new_weights / new_weights.sum()
 
     ranked = jnp.argsort(-predicted_gain.ravel())[jnp.minimum(jnp.arange(count), k * k - 1)]
     return jax.vmap(move)(*jnp.divmod(ranked, k))

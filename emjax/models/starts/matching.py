@@ -10,6 +10,7 @@ from jax import lax
 from emjax.core import numerics, parameters
 from emjax.core.data.containers import Rows
 from emjax.core.family import Family
+from emjax.core.family_parameters import is_within
 from emjax.core.types import Array, Fixed, Params
 
 # Stands for the log of zero, for one row, so that scores can be added and compared.
@@ -27,7 +28,7 @@ def family_scores(family: Family, params: Params, given: Fixed, rows: Rows, shar
         shares: ``(k, n)``, the weighted responsibilities of the clusters.
     """
     k = len(shares)
-    own = {name: value for name, value in given.items() if name not in family.shared}
+    own = {name: value for name, value in given.items() if not is_within(name, family.shared)}
     if not own:
         return jnp.zeros((k, k), shares.dtype)
     members = jnp.where(shares == shares.max(axis=0), shares, 0)
