@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax.constraints import simplex
-from emjax.core import numerics, parameters
+from emjax.core import family_parameters, numerics, parameters
 from emjax.core.data.containers import Data, Rows, read_rows, to_device
 from emjax.core.data.padding import without_compiling
 from emjax.core.data.screening import warn_of_findings
@@ -80,7 +80,7 @@ class ComponentModel(CovariateModel):
 
     @property
     def constraints(self) -> dict[str, Any]:
-        return dict.fromkeys(self.own, simplex) | self.from_family(self.family.constraints)
+        return dict.fromkeys(self.own, simplex) | self.from_family(dict(self.family.constraints))
 
     @property
     def additive(self) -> bool:
@@ -109,22 +109,23 @@ class ComponentModel(CovariateModel):
 
     def of_family(self, params: Params) -> Params:
         """Select the family's parameters from ``params``, under the family's own names."""
-        return {
+        entries = {
             name.removeprefix(_PREFIX) if self._is_taken(name) else name: value
             for name, value in params.items()
             if name not in self.own
         }
+        return family_parameters.from_dict(entries)
 
     def from_family(self, params: Params) -> Params:
         """Rename the family's ``params`` to the names that they have in this model."""
         return {
             _PREFIX + name if self._is_taken(name) else name: value
-            for name, value in params.items()
+            for name, value in family_parameters.to_dict(params).items()
         }
 
     def _is_taken(self, name: str) -> bool:
-        """Whether ``name``, without its prefixes, is one of the model's own parameters."""
-        return name.replace(_PREFIX, "") in self.own
+        """Whether ``name``, without its prefixes, is or lies in one of the model's own names."""
+        return family_parameters.is_within(name.replace(_PREFIX, ""), self.own)
 
     # The prior.
 
@@ -248,14 +249,11 @@ class ComponentModel(CovariateModel):
         for name in like.keys() - given.keys():
             raise ValueError(f"params lacks {name}.")
         own = {name: given[name] for name in like}
-        given |= parameters.read_values("params", own, like, self.constraints)
-        for name, value in self.of_family(given).items():
-            if name not in self.family.shared and np.shape(value)[:1] != (k,):
-                raise ValueError(
-                    f"params[{name!r}] has shape {np.shape(value)}; expected {k} entries along "
-                    "its first axis, one for each component."
-                )
-        return as_floats({name: jnp.asarray(v) for name, v in given.items()}), to_device(rows)
+        own = parameters.read_values("params", own, like, self.constraints)
+        components = family_parameters.read_components(
+            self, self.one_column(rows), self.of_family(given), k, self.family.shared
+        )
+        return as_floats(own) | self.from_family(components), to_device(rows)
 
     def one_column(self, rows: Rows) -> Any:
         """Give ``rows`` one column of zeros, as prepared data from which to infer shapes."""
@@ -273,7 +271,7 @@ class ComponentModel(CovariateModel):
 
         inputs = jax.random.split(key, len(components)), components, covariates
         # Each row of a batch gets its own copy of its component's parameters.
-        width = sum(value.size for value in params.values()) // self.n_components
+        width = sum(value.size for value in jax.tree.leaves(params)) // self.n_components
         return jax.lax.map(lambda row: draw(*row), inputs, batch_size=chunk_rows(max(width, 1)))
 
     def fill_rows(self, params: Params, rows: Rows, posterior: Array) -> Array:
@@ -340,15 +338,13 @@ class ComponentModel(CovariateModel):
         if isinstance(family, ComponentModel):
             components = jax.vmap(family.in_order)(components)
             params = params | self.from_family(components)
-        names = [name for name in components if name not in family.shared]
+        locations = family._locations(components) if family.exchangeable else None
         # Components with different priors are not interchangeable, so they keep their order.
-        if not (names and family.exchangeable and probabilities.is_symmetric(self.prior)):
+        if locations is None or not probabilities.is_symmetric(self.prior):
             return params
-        default = next((name for name in ("mean", "loc", "mu") if name in names), names[0])
-        location = components[family.location or default].reshape(self.n_components, -1)
         # NaN sorts last, which keeps any idle components at the end.
         is_active = np.arange(self.n_components) < self._n_active
-        return self.permute(params, jnp.argsort(jnp.where(is_active, location[:, 0], jnp.nan)))
+        return self.permute(params, jnp.argsort(jnp.where(is_active, locations, jnp.nan)))
 
     def shortcut(self) -> Self | None:
         family = self.family.shortcut()
