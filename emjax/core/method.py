@@ -1,7 +1,7 @@
 """The interface between a variant of EM and the engine."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 from emjax.core.module import Module
 from emjax.core.problem import Problem
@@ -88,6 +88,13 @@ class Method(Module):
         reports_likelihood = True
         needs_rows = False
         by_batches = False
+
+    # True if a step costs at least a gradient over all the rows. A CPU then gains little from
+    # stepping many restarts together, and loses much by waiting for the slowest of them.
+    _has_costly_steps: ClassVar[bool] = False
+    # True if a step reads the rows only to differentiate the objective, so that they may be padded
+    # although the method `needs_rows`.
+    _only_differentiates: ClassVar[bool] = False
 
     def init(self, problem: Problem, params: Params, key: Key) -> PyTree:
         """Make the state whose first step evaluates ``params``.

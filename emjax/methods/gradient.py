@@ -55,6 +55,8 @@ class Gradient(Method):
     """
 
     needs_rows = True
+    _has_costly_steps = True
+    _only_differentiates = True
 
     def __init__(self, optimizer: Optimizer | None = None) -> None:
         self.optimizer = read_optimizer(optimizer)

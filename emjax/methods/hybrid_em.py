@@ -74,6 +74,8 @@ class HybridEM(Method):
     further, or confirms the maximum, or fails as it would alone: with NaN, or with a fall.
     """
 
+    _has_costly_steps = True
+
     def validate(self, problem: Problem) -> None:
         require_q(self, problem)
 

@@ -57,6 +57,7 @@ class Newton(Accelerator):
 
     patience = 1
     needs_rows = True
+    _only_differentiates = True
 
     def validate(self, problem: Problem) -> None:
         shapes = parameter_shapes(problem.model, problem.data)

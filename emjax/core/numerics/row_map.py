@@ -10,7 +10,7 @@ axis. A few common operations have a rule here. All others are left to ``jax.vma
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -86,6 +86,11 @@ def _bind(equation: JaxprEqn, *arrays: Array) -> list[Array]:
     return list(results) if primitive.multiple_results else [results]
 
 
+def _shape(atom: Var | Literal) -> tuple[int, ...]:
+    """Return the shape that an operand or a result has for one row."""
+    return cast(jax.core.ShapedArray, atom.aval).shape
+
+
 def _with_rows_last(equation: JaxprEqn, operands: list[_Value]) -> Array | None:
     """Evaluate an operation for which ``jax.vmap`` would move the rows; None if it has no rule."""
     name, options, first = equation.primitive.name, equation.params, operands[0].array
@@ -98,7 +103,7 @@ def _with_rows_last(equation: JaxprEqn, operands: list[_Value]) -> Array | None:
     is_reshape = name == "squeeze" or (name == "reshape" and options["dimensions"] is None)
     if not (is_reshape or name in _ELEMENTWISE):
         return None
-    shape = (*getattr(equation.outvars[0].aval, "shape", ()), n)
+    shape = (*_shape(equation.outvars[0]), n)
     if is_reshape:
         return first.reshape(shape)
     arrays = [a.array if a.has_rows else jnp.expand_dims(a.array, -1) for a in operands]
@@ -137,7 +142,7 @@ def _without_lapack(equation: JaxprEqn, matrix: Array | None) -> Callable[..., A
     replacement = _REPLACEMENTS.get(equation.primitive.name)
     if replacement is None or matrix is None or matrix.dtype != numerics.float_dtype():
         return None
-    size = getattr(equation.invars[0].aval, "shape", ())[-1]
+    size = _shape(equation.invars[0])[-1]
     return functools.partial(replacement, **equation.params) if size <= _LARGEST_MATRIX else None
 
 

@@ -35,6 +35,8 @@ _SMALL_BYTES = 2**14
 _TINY_BYTES = 2**18
 # Up to this many slots, a block has just the size that its restarts need.
 _EXACT_SLOTS = 4
+# The most slots of a block on a CPU, for a method whose steps are costly enough to hide overheads.
+_COSTLY_SLOTS = 4
 # The most slots of a block on an accelerator.
 _MOST_SLOTS = 1024
 # The sizes that an accelerator's blocks shrink to as restarts end. Each costs a compilation.
@@ -69,7 +71,8 @@ class Placement:
         problem, method = self.problem, options.method
         is_sample = type(problem) is not Problem  # It stands in for a stream or for shards.
         # A method that cuts the rows into subsets would give some of them only padding.
-        if is_sample or method.needs_rows or method.by_batches or not is_built_in(method):
+        cuts_rows = method.by_batches or (method.needs_rows and not method._only_differentiates)
+        if is_sample or cuts_rows or not is_built_in(method):
             return options
         if (padded := pad(problem.model, problem.data)) is problem.data:
             return options
@@ -122,6 +125,8 @@ class Executor:
             spacing = 2 ** max(restarts.bit_length() - 2, 0)
             return min(-(-restarts // spacing) * spacing, _MOST_SLOTS)
         most = 128 if self.small else self._slots_to_fill_a_product()
+        if self.options.method._has_costly_steps:
+            most = _COSTLY_SLOTS
         # One device gets at least two blocks, which then run on two cores.
         slots = min(most, -(-restarts // (2 if self.copies == 1 else 1)))
         # Each size costs a compilation, so nearby numbers of restarts share a power of two.
