@@ -6,6 +6,7 @@ from emjax.analysis.bootstrap import bootstrap
 from emjax.analysis.bounds import entropy, free_energy, lower_bound, q_function
 from emjax.analysis.checking.check import check
 from emjax.analysis.diagnose import diagnose, standard_errors
+from emjax.analysis.likelihood_ratio import likelihood_ratio_test
 from emjax.analysis.select import select
 from emjax.core.data.containers import Data
 from emjax.core.data.stream import Stream
@@ -134,6 +135,7 @@ __all__ = [
     "entropy",
     "fit",
     "free_energy",
+    "likelihood_ratio_test",
     "load",
     "lower_bound",
     "plot",

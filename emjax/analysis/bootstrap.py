@@ -1,33 +1,29 @@
 """The bootstrap: refits to resampled or simulated data, with their components matched up."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 import jax
 import numpy as np
 
+from emjax.analysis import simulation
 from emjax.analysis.resampling import SamplingUnits, Sequential
 from emjax.core import numerics, parameters
-from emjax.core.data.containers import Data, as_data
-from emjax.core.data.sequences import read_sequences
+from emjax.core.data.containers import as_data
 from emjax.core.errors import warn, whole_number
-from emjax.core.method import Method
 from emjax.core.model import Model, read_key, read_params
 from emjax.core.problem import Problem, make_problem_for_same_columns
 from emjax.core.protocols import Permutable, Sampleable
+from emjax.core.runtime.compilation import jit
 from emjax.core.runtime.settings import entry_point
 from emjax.core.status import MEANING, Status
-from emjax.core.types import Array, DataLike, Key, KeyLike, Params, PyTree
-from emjax.engine import loop
-from emjax.engine.finalize import assess
+from emjax.core.types import Array, DataLike, KeyLike, Params, PyTree
+from emjax.engine import batches
 from emjax.engine.options import read_options
-from emjax.engine.stopping import Rule
+from emjax.engine.replicates import Refitter
 
 # Resampling fewer sequences than this gives too few distinct replicates, so they are simulated.
 _ENOUGH_SEQUENCES = 20
-# A batch of refits holds at most about this many numbers of data, which bounds its memory.
-_BATCH_NUMBERS = 2**23
 
 #: A function that draws one replicate of the prepared data.
 Replicator = Callable[[np.random.Generator], PyTree]
@@ -79,22 +75,17 @@ def bootstrap(
     key = read_key(key)
     bound, problem = make_problem_for_same_columns(model, data, fixed)
     params = read_params(problem.model, params, problem.data)
-    options = read_options(bound, problem, init=params)
+    options = read_options(bound, problem, key=key, restarts=1, init=params)
     params = parameters.impose(params, problem.fixed, bound.constraints)
     params = parameters.padding_to_zero(params, bound.constraints)
     replicate = _replicator(bound, params, data, problem.data)
-    seed = np.asarray(jax.random.key_data(key)).tolist()
 
-    data_size = sum(leaf.size for leaf in jax.tree.leaves(problem.data))
-    n_batches = math.ceil(n / max(_BATCH_NUMBERS // data_size, 1))
-    # The last batch is filled up with spare replicates, so that all batches share one program.
-    batch_size = math.ceil(n / n_batches)
-    batches = []
-    for indices in np.arange(n_batches * batch_size).reshape(n_batches, batch_size):
-        replicates = [replicate(np.random.default_rng([*seed, i])) for i in indices]
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *replicates)
-        batches.append(_refit(problem, options.method, options.rule, key, params, stacked))
-    refits, status = jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *batches)
+    refitter = Refitter(options, n)
+    found = []
+    for numbers in batches.cut(np.arange(n), refitter.batch_size):
+        results = refitter.fit([replicate(simulation.generator_for(key, i)) for i in numbers])
+        found += [(result.params, result.status) for result in results]
+    refits, status = jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
     # Fixed values already tell the components apart.
     if isinstance(bound, Permutable) and not problem.fixed:
@@ -127,60 +118,28 @@ def _replicator(model: Model, params: Params, data: DataLike, prepared: PyTree) 
 
 
 def _simulator(model: Model, params: Params, data: DataLike, prepared: PyTree) -> Replicator:
-    """Simulate replicates with the lengths, covariates, weights and missing values of the data."""
+    """Simulate replicates with the lengths, covariates and missing values of the data."""
     if not isinstance(model, Sampleable):
         raise ValueError(
             f"To bootstrap, {type(model).__name__} must either define sample(params, key, n), or "
             "set independent_rows = True and be given several rows."
         )
-    rows: Data
-    if isinstance(prepared, Sequential):
-        # The user's data gives the lengths in their original order. The covariates come from the
-        # prepared data, where their columns are in the order that the model knows.
-        given = data.replace(covariates=None) if isinstance(data, Data) else data
-        lengths = read_sequences(given, n_labels=np.iinfo(np.int32).max).lengths
-        rows = prepared.unpack(lengths)
-        size = len(rows.values)
-    else:
-        rows = as_data(prepared)
-        lengths = rows.lengths
-        size = model.n_rows(prepared)
-    if rows.labels is not None:
+    if as_data(data).labels is not None:
         raise ValueError(
             "The data has too few independent parts to resample, and labels cannot be "
             "simulated. Use em.standard_errors."
         )
-    missing = np.isnan(rows.values) if isinstance(rows.values, np.ndarray) else np.array(False)
-    extras = {"covariates": rows.covariates, "lengths": lengths}
-    extras = {name: value for name, value in extras.items() if value is not None}
-    weights = as_data(data).weights
-    # A user's model that was given a plain array may not accept a `Data`.
-    needs_container = extras or weights is not None or isinstance(data, Data)
+    counts = simulation.frequencies(model, data, prepared)
+    if counts is not None and not (counts % 1).any():
+        data = simulation.repeated(data, prepared, counts)
+        prepared = model.prepare(data)
+    simulator = simulation.Simulator(model, data, prepared)
 
     def simulate(generator: np.random.Generator) -> PyTree:
-        key = jax.random.key(generator.integers(2**31))
-        values = model.sample(params, key, size, **extras)
-        if missing.any():
-            values = np.ma.masked_array(np.reshape(values, missing.shape), missing)
-        return model.prepare(Data(values, weights=weights, **extras) if needs_container else values)
+        simulated = model.prepare(simulator.draw(params, generator))
+        return simulation.with_missing_values(simulated, prepared)
 
     return simulate
-
-
-@jax.jit
-def _refit(
-    problem: Problem, method: Method, rule: Rule, key: Key, params: Params, replicates: PyTree
-) -> tuple[Params, Array]:
-    """Fit each of the stacked ``replicates`` from ``params``. Return the fits and their status."""
-
-    def refit_one(data: PyTree) -> tuple[Params, Array]:
-        replicate = problem.replace(data=data)
-        starts = jax.tree.map(lambda leaf: leaf[None], params)
-        runs, _ = loop.run_to_end(replicate, method, rule, key, starts, span=1)
-        final = assess(replicate, runs, reorder=False)
-        return jax.tree.map(lambda leaf: leaf[0], (final.params, final.status))
-
-    return jax.vmap(refit_one)(replicates)
 
 
 def _match_components(problem: Problem, params: Params, refits: Params) -> Params:
@@ -192,7 +151,7 @@ def _match_components(problem: Problem, params: Params, refits: Params) -> Param
     return jax.device_get(_permute(problem.model, refits, orders))
 
 
-@jax.jit
+@jit
 def _overlaps(problem: Problem, params: Params, refits: Params) -> Array:
     """Count the rows that component i of ``params`` shares with component j of each refit."""
     model = cast(Permutable, problem.model)
@@ -205,6 +164,6 @@ def _overlaps(problem: Problem, params: Params, refits: Params) -> Array:
     return jax.lax.map(lambda refit: numerics.matmul(reference, posterior(refit)), refits)
 
 
-@jax.jit
+@jit
 def _permute(model: Permutable, refits: Params, orders: Array) -> Params:
     return jax.vmap(model.permute)(refits, orders)

@@ -93,7 +93,7 @@ def test_many_sequences_are_resampled_whole(model):
 def test_plain_rows_are_resampled_whatever_the_batches(monkeypatch):
     refits = em.bootstrap(Mean(), {"mean": 0.0}, X, n=400)["mean"]
     np.testing.assert_allclose(np.std(refits), X.std() / 200**0.5, rtol=0.12)
-    monkeypatch.setattr("emjax.analysis.bootstrap._BATCH_NUMBERS", 3 * len(X))
+    monkeypatch.setattr("emjax.engine.replicates._BATCH_RESTARTS", 3)
     np.testing.assert_allclose(
         em.bootstrap(Mean(), {"mean": 0.0}, X, n=7)["mean"], refits[:7], 1e-5
     )
