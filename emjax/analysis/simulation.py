@@ -44,7 +44,8 @@ class Simulator:
         else:
             rows = prepared if isinstance(prepared, Data) else given
             self._size = model.n_rows(prepared) if given.groups is None else len(given.groups)
-        fields = {name: getattr(rows, name) for name in (*COVARIATE_FIELDS, "lengths", "groups")}
+        names = [name for name in (*COVARIATE_FIELDS, "groups") if getattr(given, name) is not None]
+        fields = {name: getattr(rows, name) for name in (*names, "lengths")}
         self._fields = {name: value for name, value in fields.items() if value is not None}
         self._weights = given.weights
         # A user's model that was given a plain array may not accept a `Data`.
