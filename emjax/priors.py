@@ -1,4 +1,4 @@
-"""Conjugate priors, for maximum a posteriori and variational fits."""
+"""Priors, for maximum a posteriori and variational fits."""
 
 from typing import Any, Self
 
@@ -16,7 +16,7 @@ from emjax.core.numerics import linalg
 from emjax.core.scalar_priors import Beta, Gamma, read_positive
 from emjax.core.types import Array, Scalar
 
-__all__ = ["Beta", "Dirichlet", "Gamma", "NormalInverseWishart", "StickBreaking"]
+__all__ = ["Beta", "Dirichlet", "Gamma", "ItemPrior", "NormalInverseWishart", "StickBreaking"]
 
 # A constant column has no spread to set a prior by, so it is given this fraction of its magnitude.
 _CONSTANT_COLUMN_SPREAD = 1e-3
@@ -158,6 +158,68 @@ class NormalInverseWishart(Module):
         return self.replace(
             mean=columns.mean if self.mean is None else self.mean, df=df, scale=scale
         )
+
+
+class ItemPrior(Module):
+    """Independent priors on the items of an `IRT` model, which keep their estimates finite.
+
+    The discrimination is log-normal, each difficulty is normal, and the guessing floor of a 3PL
+    has a Beta distribution. The defaults are the ones commonly used with BILOG-MG.
+
+    Each argument is a pair, or None to leave that parameter without a prior. Each half of a pair is
+    a number, or ``(d,)`` with one entry for each item.
+
+    Args:
+        log_discrimination: the mean and the standard deviation of the discrimination's logarithm.
+            This prior makes every discrimination positive.
+        difficulty: the mean and the standard deviation of a difficulty.
+        guessing: a and b of Beta(a, b), both at least 1. The default has its mode at 1/5, as suits
+            items with five options. An item whose floor is fixed at zero has no such prior.
+
+    Example:
+        Items with four options, of which some may be reverse-keyed.
+
+        >>> import emjax as em
+        >>> prior = em.priors.ItemPrior(log_discrimination=None, guessing=(6, 16))
+        >>> em.IRT("3pl", prior=prior).prior.guessing
+        (6.0, 16.0)
+
+    References:
+        Mislevy (1986). Bayes modal estimation in item response models. Psychometrika 51.
+    """
+
+    def __init__(
+        self,
+        log_discrimination: tuple[ArrayLike, ArrayLike] | None = (0.0, 0.5),
+        difficulty: tuple[ArrayLike, ArrayLike] | None = (0.0, 2.0),
+        guessing: tuple[ArrayLike, ArrayLike] | None = (5.0, 17.0),
+    ) -> None:
+        self.log_discrimination = _mean_and_deviation("log_discrimination", log_discrimination)
+        self.difficulty = _mean_and_deviation("difficulty", difficulty)
+        self.guessing = _pair("guessing", guessing, "(a, b)")
+        if not all(numerics.is_traced(v) or np.all(v >= 1) for v in self.guessing or ()):
+            raise ValueError(
+                f"guessing must have an a and a b of at least 1, not {guessing!r}: the posterior "
+                "would have no mode."
+            )
+
+
+def _pair(name: str, pair: Any, meaning: str) -> tuple[Array, Array] | None:
+    """Read an argument of `ItemPrior`: None, or two finite numbers or vectors."""
+    if pair is None:
+        return None
+    is_pair = isinstance(pair, tuple | list) and len(pair) == 2
+    if not is_pair or any(np.ndim(half) > 1 for half in pair):
+        raise ValueError(
+            f"{name} must be None or a pair {meaning}, each a number or one for each item, not "
+            f"{pair!r}."
+        )
+    return _finite(name, pair[0]), _finite(name, pair[1])
+
+
+def _mean_and_deviation(name: str, given: Any) -> tuple[Array, Array] | None:
+    pair = _pair(name, given, "(mean, standard deviation)")
+    return pair and (pair[0], read_positive(f"The standard deviation of {name}", pair[1]))
 
 
 def _sample_covariance(columns: Columns) -> Array:

@@ -98,6 +98,7 @@ FIELDS = {
     "emjax.models.TruncatedRegression": "columns design lower response_names upper",
     "emjax.models.Variational": "model",
     "emjax.priors.Dirichlet": "concentration",
+    "emjax.priors.ItemPrior": "difficulty guessing log_discrimination",
     "emjax.priors.NormalInverseWishart": "df mean scale shrinkage",
     "emjax.priors.StickBreaking": "concentration",
 }

@@ -1,1 +1,1 @@
-"""Item response theory: the model, its response curves, and the reading of answers."""
+"""Item response theory: the model, its response curves, its prior, and the reading of answers."""

@@ -76,13 +76,15 @@ class Grid(NamedTuple):
         table = jax.vmap(log_probs, (0, None))(items, nodes)
         return cls(nodes, jax.nn.log_softmax(-(nodes**2) / 2), table)
 
+    def _log_joint(self, indicators: Array) -> Array:
+        """Return log p(θ, answers) ``(q, n)``, which is finite even for impossible answers."""
+        table = jnp.maximum(self.log_probs, _LOG_IMPOSSIBLE).reshape(len(indicators), -1)
+        return self.log_prior[:, None] + numerics.matmul(table.T, indicators)
+
     def posterior(self, indicators: Array) -> tuple[Array, Array]:
         """Return p(θ | answers) ``(q, n)`` and log p(answers) ``(n,)``, from `score_indicators`."""
-        table = jnp.maximum(self.log_probs, _LOG_IMPOSSIBLE).reshape(len(indicators), -1)
-        log_joint = self.log_prior[:, None] + numerics.matmul(table.T, indicators)
-        posterior, log_marginal = numerics.softmax(log_joint)
-        impossible = log_marginal < _LOG_IMPOSSIBLE / 10
-        return posterior, jnp.where(impossible, -jnp.inf, log_marginal)
+        posterior, log_marginal = numerics.softmax(self._log_joint(indicators))
+        return posterior, _restore_infinity(log_marginal)
 
     def expected_counts(self, rows: Rows) -> tuple[Array, Scalar]:
         """Return the E-step's statistics and the log-likelihood.
@@ -99,6 +101,31 @@ class Grid(NamedTuple):
             return counts.reshape(d, c, q), numerics.weigh(rows.weights, log_marginal).sum()
 
         return sum_over_chunks(of_chunk, rows, chunk_rows(q))
+
+    def log_joints(self, rows: Rows) -> Array:
+        """Return log p(θ, answers) for each person and each ability, ``(n, q)``."""
+        indicators = score_indicators(rows, self.log_probs.shape[1])
+        return _restore_infinity(self._log_joint(indicators)).T
+
+    def log_likelihoods(self, rows: Rows) -> Array:
+        """Return log p(answers) for each person, ``(n,)``."""
+        _, c, q = self.log_probs.shape
+
+        def of_chunk(rows: Rows) -> Array:
+            return self.posterior(score_indicators(rows, c))[1]
+
+        return map_over_chunks(of_chunk, rows, chunk_rows(q))
+
+    def correlation_with_ability(self, rows: Rows) -> Array:
+        """Return each item's correlation of score with ability, in standard errors, ``(d,)``."""
+        counts, _ = self.expected_counts(rows)
+        counts *= numerics.effective_count(rows.weights) / rows.weights.sum()
+        n_answers, by_score = counts.sum(axis=(1, 2)), counts.sum(axis=2)
+        ranks = jnp.arange(counts.shape[1])
+        centred = ranks - numerics.divide((by_score * ranks).sum(axis=1), n_answers)[:, None]
+        # Abilities have a variance of about 1.
+        products = (counts * centred[..., None] * self.nodes).sum(axis=(1, 2))
+        return numerics.divide(products, jnp.sqrt((by_score * centred**2).sum(axis=1)))
 
     def abilities(self, rows: Rows) -> Ability:
         """Return the posterior mean and standard deviation of each person's ability."""
@@ -128,3 +155,8 @@ class Grid(NamedTuple):
             return jnp.where(jnp.isnan(rows.values), expected, answered)
 
         return map_over_chunks(of_chunk, rows, chunk_rows(q))
+
+
+def _restore_infinity(logs: Array) -> Array:
+    """Give -inf to the log probabilities that include an impossible score."""
+    return jnp.where(logs < _LOG_IMPOSSIBLE / 10, -jnp.inf, logs)

@@ -11,6 +11,7 @@ The M-step works with the slope a and the intercepts cₖ = -a bₖ, because wit
 concave in those. Shapes use ``d`` items, ``c`` scores and ``q`` abilities.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -53,6 +54,16 @@ class Item(NamedTuple):
     difficulty: Array
     guessing: Scalar | None
     exists: Array
+
+    def stacked(self) -> Array:
+        """Join the discrimination, the difficulties and any guessing floor on the last axis."""
+        floor = [] if self.guessing is None else [self.guessing[..., None]]
+        return jnp.concatenate([self.discrimination[..., None], self.difficulty, *floor], axis=-1)
+
+
+#: Maps all items to the log prior of each of their parameters, and to that prior's Fisher
+#: information. Both are ``(d, m)``, in the order of `Item.stacked`.
+LogPrior = Callable[[Item], tuple[Array, Array]]
 
 
 class _Curve(NamedTuple):
@@ -97,7 +108,15 @@ def log_probs(item: Item, abilities: Array) -> Array:
 # vector: the change of the slope, of each intercept, and last of the logit of any guessing floor.
 
 
-def maximize(items: Item, is_fixed: Item, counts: Array, abilities: Array, *, tied: bool) -> Item:
+def maximize(
+    items: Item,
+    is_fixed: Item,
+    counts: Array,
+    abilities: Array,
+    log_prior: LogPrior | None,
+    *,
+    tied: bool,
+) -> Item:
     """Maximise each item's part of Q by Fisher scoring, with steps halved until that part rises.
 
     The result has no useful derivative; the caller attaches that of the exact maximum.
@@ -107,10 +126,12 @@ def maximize(items: Item, is_fixed: Item, counts: Array, abilities: Array, *, ti
         is_fixed: which of their entries are fixed.
         counts: ``(d, c, q)``, the expected number of people at each ability with each score.
         abilities: ``(q,)``.
+        log_prior: what to add to Q, if anything.
         tied: whether all items share one discrimination.
     """
     items, counts = lax.stop_gradient((items, counts))
-    free = _free_coordinates(items, is_fixed, counts, tied=tied)
+    slope_is_determined = tied if log_prior is None else tied | (log_prior(items)[1][:, 0] > 0)
+    free = _free_coordinates(items, is_fixed, counts, slope_is_determined)
     d, m = free.shape
 
     def pooled(values: Array) -> Array:
@@ -133,9 +154,11 @@ def maximize(items: Item, is_fixed: Item, counts: Array, abilities: Array, *, ti
 
     def propose(offsets: Array) -> Proposal:
         expand = jax.vmap(_expand, (0, 0, 0, 0, None))
-        value, gradient, information = expand(
-            items, is_fixed.difficulty, offsets, counts, abilities
-        )
+        terms = expand(items, is_fixed.difficulty, offsets, counts, abilities)
+        if log_prior is not None:
+            of_prior = _expand_prior(log_prior, items, is_fixed.difficulty, offsets)
+            terms = jax.tree.map(jnp.add, terms, of_prior)
+        value, gradient, information = terms
         direction = scoring_direction(offsets, gradient, information)
         predicted_gain = pooled((direction * jnp.where(free, gradient, 0)).sum(axis=1))
         # Each step about squares the error, so one that gains this little is the last.
@@ -151,11 +174,16 @@ def maximize(items: Item, is_fixed: Item, counts: Array, abilities: Array, *, ti
     return _as_items(jax.vmap(_shifted)(items, is_fixed.difficulty, offsets), items, free)
 
 
-def _free_coordinates(items: Item, is_fixed: Item, counts: Array, *, tied: bool) -> Array:
-    """Return which entries of each item's offset may differ from zero."""
+def _free_coordinates(
+    items: Item, is_fixed: Item, counts: Array, slope_is_determined: Array | bool
+) -> Array:
+    """Return which entries of each item's offset may differ from zero.
+
+    ``slope_is_determined`` marks the slopes that a prior or the other items say something about.
+    """
     # An item to which everyone gave the same answer says nothing about its own slope.
     has_several_scores = (counts.sum(axis=2) > 0).sum(axis=1) > 1
-    free_slope = ~is_fixed.discrimination & (has_several_scores | tied)
+    free_slope = ~is_fixed.discrimination & (has_several_scores | slope_is_determined)
     columns = [free_slope[:, None], ~is_fixed.difficulty & items.exists]
     if items.guessing is not None and is_fixed.guessing is not None:
         columns.append(constraints.unit_interval.free(items.guessing, is_fixed.guessing)[:, None])
@@ -188,6 +216,28 @@ def _expand(
     gradient = numerics.einsum("cq,cqi->i", counts, jacobian)
     information = numerics.einsum("cqi,cqj->ij", fitted_counts[..., None] * jacobian, jacobian)
     return numerics.weigh(counts, table).sum(), gradient, information
+
+
+def _expand_prior(
+    log_prior: LogPrior, items: Item, fixed_difficulty: Array, offsets: Array
+) -> tuple[Array, Array, Array]:
+    """Return the log prior of all items at ``offsets``, with its gradient and its information."""
+
+    def moved(item: Item, fixed_difficulty: Array, offset: Array) -> Item:
+        curve = _shifted(item, fixed_difficulty, offset)
+        difficulty = numerics.divide(-curve.intercepts, curve.slope, item.difficulty)
+        return Item(curve.slope, difficulty, curve.guessing, item.exists)
+
+    def total(offsets: Array) -> tuple[Scalar, tuple[Array, Array]]:
+        log_densities, information = log_prior(jax.vmap(moved)(items, fixed_difficulty, offsets))
+        return log_densities.sum(), (log_densities.sum(axis=1), information)
+
+    gradient, (value, information) = jax.grad(total, has_aux=True)(offsets)
+    # Convert the information from the parameters to the offsets.
+    differentiate = jax.jacfwd(lambda *arguments: moved(*arguments).stacked(), argnums=2)
+    jacobian = jax.vmap(differentiate)(items, fixed_difficulty, offsets)
+    information = numerics.einsum("dmi,dmj->dij", information[..., None] * jacobian, jacobian)
+    return value, gradient, information
 
 
 def _ridge(items: Item, gradient: Array, counts: Array) -> Array:

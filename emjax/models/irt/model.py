@@ -1,5 +1,6 @@
 """Item response theory by marginal maximum likelihood."""
 
+import functools
 from typing import Any, Self
 
 import jax
@@ -23,10 +24,11 @@ from emjax.core.runtime.compilation import Effort, jit
 from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, KeyLike, Params, Scalar
 from emjax.models.common.arguments import as_given, read_shaped, read_table, refuse_extras
-from emjax.models.irt import items
+from emjax.models.irt import item_prior, items
 from emjax.models.irt.abilities import Ability, Grid, ability_nodes, score_indicators
 from emjax.models.irt.answers import Answers, encode_binary, encode_scores
 from emjax.models.irt.items import Item
+from emjax.priors import ItemPrior
 
 KINDS = ("1pl", "2pl", "3pl", "graded")
 
@@ -42,8 +44,11 @@ _LOGISTIC_FLATTENING = 0.35
 # A steeper curve than this is nearly a step between two nodes of the grid. Real items stay far
 # below it, so a discrimination beyond it has run away.
 _MAX_DISCRIMINATION = 10.0
+# An item is taken to be reverse-keyed if its score falls with ability by this many standard errors.
+# The item's own answers raise that correlation, so few sound items get this far by chance.
+_REVERSED_ERRORS = 2.0
 
-_CURE = "Leave such items out, or fix their parameters with fixed="
+_CURE = "Pass prior=em.priors.ItemPrior(), leave such items out, or fix them with fixed="
 STEEP = Flaw(
     f"an item's discrimination has run away beyond {_MAX_DISCRIMINATION:g}, as when other items "
     "give away its answer",
@@ -53,7 +58,14 @@ STEEP = Flaw(
 TOO_FEW_ITEMS = Flaw(
     "there are more free parameters than the patterns of answers to so few items can identify, so "
     "other estimates fit equally well",
-    "Use more items or a kind with fewer parameters, or fix some with fixed=",
+    "Use more items or a kind with fewer parameters, fix some with fixed=, or pass "
+    "prior=em.priors.ItemPrior()",
+    fatal=False,
+)
+REVERSED = Flaw(
+    "an item's score falls as ability rises, but the prior keeps its discrimination positive",
+    "Reverse the scores of the items that correlate negatively with the total score, or pass "
+    "prior=em.priors.ItemPrior(log_discrimination=None)",
     fatal=False,
 )
 
@@ -80,6 +92,8 @@ class IRT(Model):
             scores, with a ``difficulty (d, c - 1)`` for passing each score of an item. An item
             with fewer than ``c`` scores has NaN for the thresholds that it lacks.
         n_nodes: the size of the grid, which spans ±6. By default 61, and more for long tests.
+        prior: an ``em.priors.ItemPrior``, or None for maximum likelihood. Without one, ``"3pl"``
+            needs thousands of people.
 
     Attributes:
         levels: once a graded model is bound, each item's scores ``(d, c)``, padded with NaN.
@@ -108,12 +122,21 @@ class IRT(Model):
     additive = True
     sizes: tuple[int, ...] = ()
     unchosen: tuple[str, ...] = ()
+    prior: ItemPrior | None = None
     host_only = ("columns",)
 
-    def __init__(self, kind: str = "2pl", n_nodes: int | None = None) -> None:
+    def __init__(
+        self, kind: str = "2pl", n_nodes: int | None = None, *, prior: ItemPrior | None = None
+    ) -> None:
         if not isinstance(kind, str) or kind not in KINDS:
             raise ValueError(f"kind must be one of {list(KINDS)}, not {kind!r}.")
+        if isinstance(n_nodes, ItemPrior):
+            raise TypeError(f"Pass the prior by name, as in em.IRT({kind!r}, prior=...).")
+        if not isinstance(prior, ItemPrior | None):
+            raise TypeError(f"prior must be em.priors.ItemPrior(...) or None, not {prior!r}.")
         self.kind = kind
+        if prior is not None:
+            self.prior = prior
         self.n_nodes = None if n_nodes is None else whole_number("n_nodes", n_nodes, _MIN_NODES)
         self.levels: HostArray | None = None
         self.columns: Names | None = None
@@ -121,8 +144,9 @@ class IRT(Model):
 
     @property
     def constraints(self) -> dict[str, Constraint]:
+        slopes = constraints.positive if "discrimination" in self._with_prior else constraints.real
         declared: dict[str, Constraint] = {
-            "discrimination": constraints.Equal() if self.kind == "1pl" else constraints.real,
+            "discrimination": constraints.Equal() if self.kind == "1pl" else slopes,
             "difficulty": constraints.real,
         }
         if self.kind == "3pl":
@@ -131,6 +155,11 @@ class IRT(Model):
             exists = np.arange(1, max(2, *self.sizes)) < np.array(self.sizes)[:, None]
             declared["difficulty"] = parameters.Padded(exists)
         return declared
+
+    @property
+    def _with_prior(self) -> set[str]:
+        """The names of the parameters that have a prior."""
+        return set() if self.prior is None else set(item_prior.arguments(self.prior))
 
     @property
     def default_restarts(self) -> int:
@@ -167,6 +196,12 @@ class IRT(Model):
     def q(self, params: Params, stats: Array, data: DataLike) -> Scalar:
         return numerics.weigh(stats, self._grid(params).log_probs).sum()
 
+    def log_prior(self, params: Params) -> Scalar:
+        if self.prior is None:
+            return jnp.zeros(())
+        item = self._as_items({name: jnp.asarray(value) for name, value in params.items()})
+        return item_prior.log_prior(self.prior, item, tied=self.kind == "1pl")[0].sum()
+
     def m_step(
         self, params: Params, stats: Array, data: DataLike, *, fixed: Fixed | None = None
     ) -> Params:
@@ -176,12 +211,14 @@ class IRT(Model):
         }
         start = self._as_items(params)
         nodes = ability_nodes(start, self.n_nodes)
-        best = items.maximize(
-            start, self._as_items(is_fixed), stats, nodes, tied=self.kind == "1pl"
-        )
+        tied, log_prior = self.kind == "1pl", None
+        if self.prior is not None:
+            prior = jax.lax.stop_gradient(self.prior)
+            log_prior = functools.partial(item_prior.log_prior, prior, tied=tied)
+        best = items.maximize(start, self._as_items(is_fixed), stats, nodes, log_prior, tied=tied)
 
         def objective(new: Params, _: Params) -> tuple[Scalar, tuple[()]]:
-            return self.q(new, stats, data), ()
+            return self.q(new, stats, data) + self.log_prior(new), ()
 
         # The iterations are not differentiated. The result gets the exact maximum's derivative.
         new, _ = with_derivative(objective, self._as_params(best), (), self.constraints, fixed)
@@ -235,6 +272,47 @@ class IRT(Model):
             The posterior means, ``(n,)``, also known as EAP scores.
         """
         return self.posterior(params, data).mean
+
+    @entry_point
+    def pointwise_log_likelihood(self, params: Params, data: DataLike) -> Array:
+        """Compute the log probability of each person's answers.
+
+        Args:
+            params: the parameters, such as ``result.params``.
+            data: the answers, ``(n, d)``. Any weights are ignored.
+
+        Returns:
+            ``(n,)``, in nats. Their weighted sum is `log_likelihood`.
+
+        Example:
+            >>> import emjax as em
+            >>> params = {"discrimination": [1.0, 2.0], "difficulty": [0.0, 0.0]}
+            >>> answers = [[1, float("nan")], [1, 1]]
+            >>> values = em.IRT().pointwise_log_likelihood(params, answers)
+            >>> [round(value, 2) for value in values.tolist()]
+            [-0.69, -1.16]
+        """
+        return _log_likelihoods(*read_arguments(self, params, data))
+
+    @entry_point
+    def log_joints(self, params: Params, data: DataLike) -> Array:
+        """Compute log p(answers, ability) for each person and each ability of the grid.
+
+        Args:
+            params: the parameters, such as ``result.params``.
+            data: the answers, ``(n, d)``. Any weights are ignored.
+
+        Returns:
+            ``(n, q)``, for the ``q`` abilities ``np.linspace(-6, 6, q)``. The softmax of a row is
+            that person's posterior.
+
+        Example:
+            >>> import emjax as em
+            >>> params = {"discrimination": [1.0, 2.0], "difficulty": [0.0, 0.0]}
+            >>> em.IRT().log_joints(params, [[1, 0], [1, 1]]).shape
+            (2, 61)
+        """
+        return _log_joints(*read_arguments(self, params, data))
 
     @entry_point
     def impute(self, params: Params, data: DataLike) -> Array:
@@ -300,6 +378,8 @@ class IRT(Model):
 
     def adapt(self, summary: Answers) -> Self:
         summary.check()
+        if self.prior is not None:
+            item_prior.check_shapes(self.prior, len(summary.items))
         warn_of_findings(summary.screening)
         levels = summary.levels() if self.kind == "graded" and self.levels is None else self.levels
         bound = self.replace(levels=levels, columns=summary.names, unanimous=summary.unanimous())
@@ -320,6 +400,16 @@ class IRT(Model):
                 "model.bind(data)."
             )
         return to_device(rows.replace(values=encode_scores(table, self.levels)))
+
+    def check_values(self, argument: str, values: Fixed) -> None:
+        slopes = values.get("discrimination")
+        if slopes is None or numerics.is_traced(slopes) or "discrimination" not in self._with_prior:
+            return
+        if (np.asarray(slopes) <= 0).any():
+            raise ValueError(
+                f"{argument}['discrimination'] must be positive under a log-normal prior. Reverse "
+                "the item's scores, or pass prior=em.priors.ItemPrior(log_discrimination=None)."
+            )
 
     def n_parameters(self, params: Params, fixed: Fixed | None = None) -> Any:
         if self.kind != "graded":
@@ -343,15 +433,24 @@ class IRT(Model):
         names = ", ".join(self.unanimous) or "an item"
         effect = "it has no threshold" if self.kind == "graded" else "its difficulty has run away"
         cause = f"everyone gave the same answer in {names}, so {effect}"
+        # Priors on both parameters keep a difficulty finite, but cannot supply a threshold.
+        if self._with_prior >= {"discrimination", "difficulty"}:
+            is_estimated &= ~exists.any(axis=1)
+        cure = "Leave such items out, or fix them with fixed=" if self.kind == "graded" else _CURE
 
         steep = jnp.abs(params["discrimination"]) > _MAX_DISCRIMINATION
         # The number of answer patterns is a float, since an integer would overflow in a long test.
         n_patterns = jnp.prod(1.0 + exists.sum(axis=1))
+        # A prior determines its parameter, as if that were fixed.
+        known = dict(fixed) | {name: params[name] for name in self._with_prior & params.keys()}
         flaws = {
-            Flaw(cause, _CURE, fatal=False): (unanimous & is_estimated).any(),
+            Flaw(cause, cure, fatal=False): (unanimous & is_estimated).any(),
             STEEP: (free["discrimination"] & steep).any(),
-            TOO_FEW_ITEMS: self.n_parameters(params, fixed) > n_patterns - 1,
+            TOO_FEW_ITEMS: self.n_parameters(params, known) > n_patterns - 1,
         }
+        if "discrimination" in self._with_prior and self.kind != "1pl":
+            falls = self._grid(params).correlation_with_ability(data) < -_REVERSED_ERRORS
+            flaws[REVERSED] = (free["discrimination"] & falls).any()
         if self.unchosen:
             cause = (
                 f"nobody has one of the model's scores in {', '.join(self.unchosen)}, so a "
@@ -364,14 +463,29 @@ class IRT(Model):
     def canonical(self, params: Params, data: DataLike) -> Params:
         # Negating every ability and both parameters leaves the likelihood as it is. Choose the
         # direction in which the discriminations add up to a positive number.
-        sign = jnp.where(params["discrimination"].sum() < 0, -1, 1)
-        return params | {name: sign * params[name] for name in ("discrimination", "difficulty")}
+        mirrored = params | {name: -params[name] for name in ("discrimination", "difficulty")}
+        # A prior that is not symmetric about zero has chosen the direction already.
+        is_equivalent = self.log_prior(mirrored) == self.log_prior(params)
+        is_negative = params["discrimination"].sum() < 0
+        return numerics.select(is_negative & is_equivalent, mirrored, params)
 
 
 @per_row
 @jit
 def _abilities(model: IRT, params: Params, rows: Rows) -> Ability:
     return model._grid(params).abilities(rows)
+
+
+@per_row
+@jit
+def _log_likelihoods(model: IRT, params: Params, rows: Rows) -> Array:
+    return model._grid(params).log_likelihoods(rows)
+
+
+@per_row
+@jit
+def _log_joints(model: IRT, params: Params, rows: Rows) -> Array:
+    return model._grid(params).log_joints(rows)
 
 
 @per_row
