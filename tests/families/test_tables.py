@@ -87,7 +87,7 @@ def test_unknown_categories_are_refused():
         (em.Categorical(2), list("abc"), "3 categories"),
         (em.Categorical(), [1, 0.5], "0.5 in row 1"),
         (em.LinearRegression(), X, "needs em.Data"),
-        (em.LinearRegression(), em.Data(np.c_[X, X], covariates=X), "one response a row"),
+        (em.PoissonRegression(), em.Data(np.c_[X, X], covariates=X), "one response a row"),
         (em.LogisticRegression(), em.Data(X, covariates=X), "2.0 in row 2"),
         (em.PoissonRegression(), em.Data(X / 2, covariates=X), "0.5 in row 1"),
         (em.Product(a=(em.Poisson(), 1)), np.c_[X, -X], "row 1, column 1"),

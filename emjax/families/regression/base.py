@@ -20,7 +20,7 @@ from emjax.core.family import Family
 from emjax.core.module import Module
 from emjax.core.numerics import linalg
 from emjax.core.numerics.whitening import whiten_columns
-from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, Params
+from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, Params, Stats
 from emjax.families.common.columnwise import Support
 
 REDUNDANT = Flaw(
@@ -75,37 +75,32 @@ class Regression(Family):
     def __init__(self) -> None:
         self.design: Design | None = None
 
+    def init(self, key: Key, data: DataLike) -> Params:
+        return self.start_alone(key, data)
+
     def expectation(self, predictor: Array) -> Array:
         """Return the mean of the response, given its linear predictor."""
         return predictor
 
-    def init(self, key: Key, data: DataLike) -> Params:
-        return self.start_alone(key, data)
-
-    def fill(self, params: Params, rows: Rows, posterior: Array) -> Array:
-        means = self.expectation(self.predictor(params, rows.covariates))
-        return numerics.weigh(posterior, means).sum(axis=0)[:, None]
-
     # Reading the data, and binding the family to it.
 
-    def encode(self, table: Table) -> HostArray:
-        if table.shape[1] != 1:
-            raise DataError(
-                f"data has shape {table.shape}; {type(self).__name__} expects one response a row, "
-                f"({table.shape[0]},), as in em.Data(y, covariates=x). For several, use em.Product."
-            )
-        return self.support.read(table)
+    def has_response(self, values: HostArray) -> HostArray:
+        """Mark the rows of ``values (n, d)`` that say something about the parameters."""
+        return ~numerics.namespace(values).isnan(values).all(axis=1)
 
-    def survey(self, table: Table, rows: Rows) -> tuple[Columns, Columns]:
+    def survey(self, table: Table, rows: Rows) -> Stats:
         """Summarise the response, and the covariates of the rows that have a response."""
-        response = self.encode(table)[:, 0]
-        xp = numerics.namespace(response, rows.weights)
-        weights = xp.where(xp.isnan(response), 0, rows.weights)
+        values = self.encode(table)
+        return Columns.of(table, rows.weights), self.survey_covariates(values, rows)
+
+    def survey_covariates(self, values: HostArray, rows: Rows) -> Columns:
+        """Summarise the covariates of the ``rows`` that have a response in ``values``."""
+        weights = rows.weights * self.has_response(values)
         covariates = Columns.of(Table(rows.covariates, None, "covariates"), weights, joint=True)
         names = tuple(f"{name} of the covariates" for name in covariates.names)
-        return Columns.of(table, rows.weights), covariates.replace(names=names)
+        return covariates.replace(names=names)
 
-    def tailor(self, survey: tuple[Columns, Columns], n_components: int) -> Self:
+    def tailor(self, survey: Stats, n_components: int) -> Self:
         for columns in survey:
             columns.check()
         return self.replace(design=Design.of(survey[1]))
@@ -130,25 +125,30 @@ class Regression(Family):
         return params["intercept"] + (params["coef"] * self.centre).sum(axis=-1)
 
     def predictor(self, params: Params, covariates: Array | None) -> Array:
-        """Return intercept + coef · x, ``(k, n)``.
+        """Return intercept + coef · x, ``(k, n)``, or ``(k, d, n)`` for ``d`` responses.
 
         The axis ``k`` is absent for the parameters of one component, and ``n`` for a single row.
         """
         assert covariates is not None
+        if params["coef"].shape[-1:] != covariates.shape[-1:]:
+            raise DataError(
+                f"There are {covariates.shape[-1]} covariates, but a component's coef has shape "
+                f"{params['coef'].shape}. Its last axis must have one entry for each covariate."
+            )
         from_centre = numerics.matmul(params["coef"], (covariates - self.centre).T)
         level = self.predictor_at_centre(params)
         return from_centre + (level[..., None] if covariates.ndim == 2 else level)
 
     def predictor_rounding(self, params: Params) -> tuple[Array, Array]:
-        """Estimate the two rounding errors of each component's linear predictor, both ``(k,)``.
+        """Estimate the two rounding errors of each linear predictor, shaped like ``intercept``.
 
         The first is the error of `predictor_at_centre`, which is the same in all rows. The second
         is the error of adding a typical row's own terms, which differs from row to row.
         """
         size = jnp.abs(params["coef"])
         spread = 0 if self.design is None else jnp.sqrt(linalg.diagonal(self.design.cov))
-        shared = jnp.abs(params["intercept"]) + (size * jnp.abs(self.centre)).sum(axis=1)
-        own = jnp.abs(self.predictor_at_centre(params)) + (size * spread).sum(axis=1)
+        shared = jnp.abs(params["intercept"]) + (size * jnp.abs(self.centre)).sum(axis=-1)
+        own = jnp.abs(self.predictor_at_centre(params)) + (size * spread).sum(axis=-1)
         return numerics.epsilon() * shared, numerics.epsilon() * own
 
     # Starts.
@@ -161,7 +161,7 @@ class Regression(Family):
         a cloud of other rows, whereas a few random rows often all come from one line.
         """
         k, n = responsibilities.shape
-        observed = ~jnp.isnan(rows.values[:, 0])
+        observed = self.has_response(rows.values)
         # Each row counts only in its likeliest cluster. Even with a tiny weight, the rows of a far
         # cluster would have the leverage to turn a line.
         is_likeliest = jnp.arange(k)[:, None] == responsibilities.argmax(axis=0)

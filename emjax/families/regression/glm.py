@@ -1,18 +1,23 @@
 """Generalised linear components: logistic and Poisson regression."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from emjax.core import numerics, parameters
+from emjax.core.data.columns import Columns
 from emjax.core.data.containers import Rows
-from emjax.core.errors import Flaw
+from emjax.core.data.table import Table
+from emjax.core.errors import DataError, Flaw
 from emjax.core.family import Kernel
 from emjax.core.optimize.newton import step_length
-from emjax.core.types import Array, Fixed, Key, Params, Scalar
+from emjax.core.types import Array, Fixed, HostArray, Key, Params, Scalar, Stats
 from emjax.families.common.columnwise import BINARY, COUNTS
 from emjax.families.common.saddlepoint import log_poisson
 from emjax.families.poisson import draw_poisson
+from emjax.families.regression import binomial
 from emjax.families.regression.base import Regression
 from emjax.families.regression.least_squares import NormalEquations, weighted_moments
 
@@ -53,6 +58,9 @@ class GeneralizedLinear(Regression):
     Q is concave, but its maximum has no closed form. The M-step takes one Newton step, which is a
     weighted least-squares fit, and halves it until Q has risen. Near an optimum, EM converges as
     fast with this step as with a full M-step.
+
+    A row may stand for m trials with the same covariates. Then y is their mean, and r is multiplied
+    by m.
     """
 
     has_own_checks = True
@@ -79,17 +87,38 @@ class GeneralizedLinear(Regression):
         """Return a finite predictor at which the response has about this mean."""
         raise NotImplementedError
 
+    # Reading the response. A subclass overrides these if a row may hold several trials.
+
+    def encode(self, table: Table) -> HostArray:
+        if table.shape[1] != 1:
+            raise DataError(
+                f"data has shape {table.shape}; {type(self).__name__} expects one response a row, "
+                f"({table.shape[0]},), as in em.Data(y, covariates=x). For several, use em.Product."
+            )
+        return self.support.read(table)
+
+    def means_and_trials(self, values: Array) -> tuple[Array, Array]:
+        """Return y ``(n,)``, and each row's number of trials, which is zero if y is missing."""
+        y, observed, _ = self.support.split(values[:, 0])
+        return y, observed
+
+    def row_log_density(self, values: Array, predictor: Array) -> Array:
+        """Return the log density of one row, or of each of several. It is zero if y is missing."""
+        y, observed, otherwise = self.support.split(values[..., 0])
+        return jnp.where(observed, self.log_density(y, predictor), otherwise)
+
+    def fill(self, params: Params, rows: Rows, posterior: Array) -> Array:
+        means = self.expectation(self.predictor(params, rows.covariates))
+        return numerics.weigh(posterior, means).sum(axis=0)[:, None]
+
     # The E-step. Its statistics are the responsibilities themselves.
 
     def log_prob(self, params: Params, x: Array, covariates: Array | None = None) -> Scalar:
-        predictor = self.predictor(params, covariates)
-        return self.support.total(lambda y: self.log_density(y, predictor), x)
+        return self.row_log_density(x, self.predictor(params, covariates))
 
     def kernel(self, params: Params) -> Kernel:
         def log_densities(rows: Rows) -> Array:
-            y, observed, otherwise = self.support.split(rows.values[:, 0])
-            density = self.log_density(y, self.predictor(params, rows.covariates))
-            return jnp.where(observed, density, otherwise)
+            return self.row_log_density(rows.values, self.predictor(params, rows.covariates))
 
         return Kernel(log_densities, lambda rows, responsibilities: responsibilities)
 
@@ -98,8 +127,8 @@ class GeneralizedLinear(Regression):
     def maximize(self, params: Params, stats: Array, rows: Rows, fixed: Fixed) -> Params:
         assert rows.covariates is not None
         params = parameters.impose(params, fixed, self.constraints)
-        y, observed, _ = self.support.split(rows.values[:, 0])
-        weights = stats * observed
+        y, trials = self.means_and_trials(rows.values)
+        weights = stats * trials
         predictor = jnp.where(weights > 0, self.predictor(params, rows.covariates), 0)
 
         # The gradient and the curvature of Q with respect to each row's predictor, (k, n).
@@ -142,8 +171,9 @@ class GeneralizedLinear(Regression):
         k, p = len(responsibilities), jnp.shape(rows.covariates)[1]
         # A binary or count response says little, so each coefficient needs several rows.
         weights = self.starting_weights(key, rows, responsibilities, size=3 * p + 5)
-        total = numerics.matmul(weights, jnp.nan_to_num(rows.values[:, 0]))
-        intercept = self.link(numerics.divide(total, weights.sum(axis=1)))
+        y, trials = self.means_and_trials(rows.values)
+        total = numerics.matmul(weights * trials, y)
+        intercept = self.link(numerics.divide(total, (weights * trials).sum(axis=1)))
 
         def improve(_: Array, params: Params) -> Params:
             return self.maximize(params, weights, rows, {})
@@ -158,9 +188,10 @@ class GeneralizedLinear(Regression):
         than its own standard error.
         """
         assert rows.covariates is not None
-        weights = jnp.where(jnp.isnan(rows.values[:, 0]), 0, rows.weights)
+        _, trials = self.means_and_trials(rows.values)
+        weights = jnp.where(trials > 0, rows.weights, 0)
         # Standard errors need weights that count rows, even if the user's add up to 1.
-        weights *= numerics.effective_count(weights) / weights.sum()
+        weights *= trials * (numerics.effective_count(weights) / weights.sum())
         predictor = self.predictor(params, rows.covariates)
         variance = jnp.clip(self.variance(predictor), _least_variance(), 1)
         moments = weighted_moments(rows.covariates.T, weights * variance)
@@ -179,13 +210,20 @@ def _least_variance() -> float:
 
 
 class LogisticRegression(GeneralizedLinear):
-    """A response of 0 or 1 whose log odds are linear in the covariates.
+    """Trials that succeed or fail, with log odds that are linear in the covariates.
 
         P(y = 1 | x) = σ(intercept + coef · x),    where σ is the logistic function.
 
     The data is ``em.Data(y, covariates=x)``, and the parameters are ``intercept (k,)`` and
     ``coef (k, p)``. The M-step is one safeguarded Newton step for each component. A fit warns if a
     component separates the zeros from the ones, since its best coefficients are then infinite.
+
+    The values y are 0 or 1, or they are ``(n, 2)``: each row's counts of successes and failures.
+    The successes are then binomial, and the log-likelihood includes the binomial coefficients.
+
+    Attributes:
+        trials: once bound to successes and failures, the mean number of trials in a row.
+        equal_trials: whether all rows had that number. Only then can ``sample`` use it.
 
     Example:
         One component is an ordinary logistic regression. Here the odds are 1/3 at x = 0 and 3 at
@@ -203,6 +241,8 @@ class LogisticRegression(GeneralizedLinear):
     """
 
     support = BINARY
+    trials: Array | float | None = None
+    equal_trials = True
 
     def log_density(self, y: Array, predictor: Array) -> Array:
         return jax.nn.log_sigmoid((2 * y - 1) * predictor)
@@ -225,20 +265,96 @@ class LogisticRegression(GeneralizedLinear):
     def link(self, mean: Array) -> Array:
         return jnp.log((mean + _LINK_OFFSET) / (1 + _LINK_OFFSET - mean))
 
+    # A row is one response, or two counts.
+
+    def encode(self, table: Table) -> HostArray:
+        n, width = table.shape
+        if width > 2:
+            raise DataError(
+                f"data has shape {table.shape}; {type(self).__name__} expects one response a row, "
+                f"({n},), or successes and failures, ({n}, 2). For several, use em.Product."
+            )
+        return COUNTS.read(table) if width == 2 else super().encode(table)
+
+    def has_response(self, values: HostArray) -> HostArray:
+        return values.sum(axis=1) > 0 if _has_counts(values) else super().has_response(values)
+
+    def means_and_trials(self, values: Array) -> tuple[Array, Array]:
+        if not _has_counts(values):
+            return super().means_and_trials(values)
+        successes, failures = binomial.counts(values)
+        return numerics.divide(successes, successes + failures), successes + failures
+
+    def row_log_density(self, values: Array, predictor: Array) -> Array:
+        if not _has_counts(values):
+            return super().row_log_density(values, predictor)
+        return binomial.log_density(values, predictor)
+
+    def fill(self, params: Params, rows: Rows, posterior: Array) -> Array:
+        if not _has_counts(rows.values):
+            return super().fill(params, rows, posterior)
+        predictor = self.predictor(params, rows.covariates)
+        shares = (posterior * self.expectation(jnp.stack([predictor, -predictor]))).sum(axis=1)
+        return binomial.fill(rows.values, shares.T, 1.0 if self.trials is None else self.trials)
+
+    def survey(self, table: Table, rows: Rows) -> Stats:
+        """Summarise the response and the covariates, and the numbers of trials if there are any."""
+        survey, values = super().survey(table, rows), self.encode(table)
+        if not _has_counts(values):
+            return survey
+        trials = Table(values.sum(axis=1, keepdims=True), None, "data")
+        return *survey, Columns.of(trials, rows.weights)
+
+    def tailor(self, survey: Stats, n_components: int) -> Self:
+        if len(survey) == 2:
+            bound = super().tailor(survey, n_components)
+            return bound if self.trials is None else bound.replace(trials=None, equal_trials=True)
+        trials, is_known = survey[2], not numerics.is_traced(survey[2])
+        if is_known and not trials.mean[0] > 0:
+            raise DataError(
+                "data has no row with a trial. Its two columns are the successes and the failures."
+            )
+        bound = super().tailor(survey[:2], n_components)
+        is_equal = is_known and bool(trials.variance[0] == 0)
+        return bound.replace(trials=trials.mean[0], equal_trials=is_equal)
+
+    # Starts, round-off and samples.
+
     def embed(self, rows: Rows) -> Array:
-        # Starts cluster on the covariates alone. Clustering on the response too would put the
-        # zeros and the ones in different components, which would then start out separated.
+        # Starts do not cluster on the outcome of a single trial. That would put the zeros and the
+        # ones in different components, which would then start out separated.
         assert rows.covariates is not None
-        return rows.covariates
+        if not _has_counts(rows.values):
+            return rows.covariates
+        return jnp.column_stack([binomial.observed_log_odds(rows.values), rows.covariates])
 
     def row_rounding(self, params: Params) -> Array:
         # The residuals sum to zero at the optimum, so a shared error acts only through its square.
         shared, own = self.predictor_rounding(params)
-        return own / 4 + shared**2
+        if self.trials is None:
+            return own / 4 + shared**2
+        # A residual grows as the root of the number of trials, and the probability is rounded too.
+        return (own + numerics.epsilon()) * self.trials**0.5 / 2 + shared**2 * self.trials
 
     def draw(self, params: Params, key: Key, covariates: Array | None = None) -> Array:
-        probs = self.expectation(self.predictor(params, covariates))
-        return jax.random.bernoulli(key, probs, (1,)).astype(probs.dtype)
+        predictor = self.predictor(params, covariates)
+        if self.trials is None:
+            probs = self.expectation(predictor)
+            return jax.random.bernoulli(key, probs, (1,)).astype(probs.dtype)
+        if not self.equal_trials:
+            raise ValueError(
+                "To sample, LogisticRegression must know how many trials a row has, and the rows "
+                "that it was fitted to differ in that, or were traced. To give every row 20, "
+                "sample from model.replace(family=em.LogisticRegression().replace(trials=20.0)). "
+                "In place of a bootstrap that has to simulate such data, use em.standard_errors, "
+                "or em.select to compare models."
+            )
+        return binomial.draw(key, self.trials, predictor)
+
+
+def _has_counts(values: HostArray) -> bool:
+    """Whether the last axis of ``values`` holds successes and failures, and not one response."""
+    return values.shape[-1] == 2
 
 
 class PoissonRegression(GeneralizedLinear):

@@ -1,4 +1,4 @@
-"""Weighted moments of covariates, and the normal equations of ``k`` lines fitted to them."""
+"""Weighted moments of covariates, the normal equations of ``k`` lines, and their scales."""
 
 from typing import NamedTuple
 
@@ -13,6 +13,30 @@ from emjax.core.types import Array, Fixed, Params
 # Up to this many columns, elementwise products, which XLA fuses, are faster than one matrix
 # product for each component.
 _FUSED_COLUMNS = 4
+# A start's scale is this multiple of the geometric mean of the absolute residuals. For normal
+# residuals the standard deviation is 1.9 times that mean, so a start is a little narrow.
+_SCALE_PER_GEOMETRIC_MEAN = 1.5
+# In that mean, a residual counts as at least this share of the scale of the rows that the line was
+# fitted to. A row that lies exactly on the line would otherwise make the mean zero.
+_LEAST_RESIDUAL = 0.1
+
+
+def coefficients(params: Params) -> Array:
+    """Join the intercepts and slopes of ``d`` responses, or of one, as ``(k, d, 1 + p)``."""
+    joined = jnp.concatenate([params["intercept"][..., None], params["coef"]], axis=-1)
+    return joined if joined.ndim == 3 else joined[:, None]
+
+
+def robust_scale(distance: Array, weights: Array, fitted_scale: Array) -> Array:
+    """Estimate the scales ``(...)`` of starting lines from their absolute residuals ``(..., n)``.
+
+    It uses the weighted geometric mean, which a few distant rows hardly move. ``fitted_scale`` is
+    the scale of the rows that each line was fitted to.
+    """
+    logs = jnp.log(jnp.fmax(distance, _LEAST_RESIDUAL * fitted_scale[..., None]))
+    total = (weights * logs).sum(axis=-1)
+    mean_log = numerics.divide(total, weights.sum(axis=-1), jnp.log(fitted_scale))
+    return _SCALE_PER_GEOMETRIC_MEAN * jnp.exp(mean_log)
 
 
 def weighted_moments(columns: Array, weights: Array) -> Moments:

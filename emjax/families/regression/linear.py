@@ -1,50 +1,44 @@
-"""Linear regression components."""
+"""Linear regression components, with one response or with several."""
 
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 
-from emjax.constraints import positive
+from emjax.constraints import positive, positive_definite
 from emjax.core import numerics, parameters
 from emjax.core.data.columns import Columns
 from emjax.core.data.containers import Rows
+from emjax.core.data.table import Table
 from emjax.core.errors import Flaw
 from emjax.core.family import Kernel
-from emjax.core.numerics import LOG_2PI, linalg
 from emjax.core.numerics.regression import Residuals
-from emjax.core.types import Array, Fixed, HostArray, Key, Params, Scalar
+from emjax.core.types import Array, Fixed, HostArray, Key, Params, Scalar, Stats
 from emjax.families.common.columnwise import REAL
-from emjax.families.common.spurious import is_spurious
+from emjax.families.gaussian import e_step_fast
+from emjax.families.gaussian.covariance import LAYOUTS
+from emjax.families.gaussian.whitening import Whitening
 from emjax.families.regression.base import Regression
-from emjax.families.regression.least_squares import weighted_moments
+from emjax.families.regression.least_squares import coefficients
+from emjax.families.regression.multivariate import Multivariate, joint_whitening
+from emjax.families.regression.prior import RegressionPrior
+from emjax.families.regression.univariate import Univariate
 from emjax.priors import NormalInverseWishart
-
-_CURE = "Use fewer components, or pass prior=em.priors.NormalInverseWishart() to the family"
-EXACT = Flaw("a component's line passes through its rows exactly, to within rounding", _CURE)
-SPURIOUS = Flaw("a component fits a few rows that happen to line up inside another", _CURE)
-
-# A start's scale is this multiple of the geometric mean of the absolute residuals. For normal
-# residuals the standard deviation is 1.9 times that mean, so a start is a little narrow.
-_SCALE_PER_GEOMETRIC_MEAN = 1.5
-# In that mean, a residual counts as at least this share of the scale of the rows that the line was
-# fitted to. A row that lies exactly on the line would otherwise make the mean zero.
-_LEAST_RESIDUAL = 0.1
 
 
 class LinearRegression(Regression):
-    """A response y ~ N(intercept + coef · x, scale²), given ``em.Data(y, covariates=x)``.
+    """Responses that are normal about a line in the covariates, in ``em.Data(y, covariates=x)``.
 
-    The parameters are ``intercept (k,)``, ``coef (k, p)`` and ``scale (k,)``. With N a component's
-    total weight and R its weighted sum of squared residuals,
+    One response is y ~ N(intercept + coef · x, scale²), with the parameters ``intercept (k,)``,
+    ``coef (k, p)`` and ``scale (k,)``. Values ``(n, d)`` are d correlated responses,
+    y ~ N(intercept + coef x, cov), with ``intercept (k, d)``, ``coef (k, d, p)`` and
+    ``cov (k, d, d)``. In an `HMM` whose covariates are the earlier rows, that is a Markov-switching
+    vector autoregression.
 
-        Q = -½ Σₖ [N log(2π scale²) + R / scale²],
-
-    which is largest at the weighted least-squares line and scale² = R / N.
+    The M-step is weighted least squares, and the weighted variance or covariance of its residuals.
 
     Args:
-        prior: an ``em.priors.NormalInverseWishart`` as for the one column y, or None. Its mean is
+        prior: an ``em.priors.NormalInverseWishart`` as for the columns of y, or None. Its mean is
             that of the line at the covariates' mean. Each coefficient, times its covariate's
             standard deviation, is normal about zero with the same shrinkage.
 
@@ -58,12 +52,19 @@ class LinearRegression(Regression):
     References:
         DeSarbo and Cron (1988). A maximum likelihood methodology for clusterwise linear
         regression. Journal of Classification 5.
+
+        Hamilton (1990). Analysis of time series subject to changes in regime. Journal of
+        Econometrics 45.
     """
 
     has_own_checks = True
     constraints = {"scale": positive}
     additive = True
     support = REAL
+    #: A summary of the covariates and the responses, once bound to several responses.
+    whitening: Whitening | None = None
+    #: True on the fast path, which only several responses have.
+    raw_moments = False
 
     def __init__(self, prior: NormalInverseWishart | None = None) -> None:
         super().__init__()
@@ -73,171 +74,109 @@ class LinearRegression(Regression):
                 f"None, not {prior!r}."
             )
         self.prior: Any = prior
-        # The root mean square of the response, once the family is bound to data.
+        # The root mean square of each response, once the family is bound to data.
         self.unit: float | HostArray = 1.0
 
-    def log_prob(self, params: Params, x: Array, covariates: Any = None) -> Scalar:
-        predictor = self.predictor(params, covariates)
-        return REAL.total(lambda y: _log_normal(y - predictor, params["scale"]), x)
+    def _steps(self, params: Params) -> Univariate | Multivariate:
+        """Choose the steps by the parameters, since an unbound family has seen no responses."""
+        return Multivariate(self) if "cov" in params else Univariate(self)
 
-    def draw(self, params: Params, key: Key, covariates: Any = None) -> Array:
-        return self.predictor(params, covariates) + params["scale"] * jax.random.normal(key, (1,))
-
-    def tailor(self, survey: tuple[Columns, Columns], n_components: int) -> Self:
-        bound = super().tailor(survey, n_components)
-        response = survey[0]
-        size = (response.mean[0] ** 2 + response.variance[0]) ** 0.5
-        prior = self.prior and self.prior.completed(response, n_components, dense=False)
-        return bound.replace(prior=prior, unit=size + (size == 0))
-
-    # The E-step, Q and the M-step.
+    # The E-step, Q, the prior and the M-step.
 
     def kernel(self, params: Params) -> Kernel:
-        def residuals(rows: Rows) -> tuple[Array, Array]:
-            assert rows.covariates is not None
-            y, observed, _ = REAL.split(rows.values[:, 0])
-            return jnp.where(observed, y - self.predictor(params, rows.covariates), 0), observed
-
-        def log_densities(rows: Rows) -> Array:
-            residual, observed = residuals(rows)
-            return jnp.where(observed, _log_normal(residual, params["scale"][:, None]), 0)
-
-        def sums(rows: Rows, responsibilities: Array) -> Residuals:
-            assert rows.covariates is not None
-            residual, observed = residuals(rows)
-            x = jnp.broadcast_to(rows.covariates.T, (*params["coef"].shape, len(observed)))
-            columns = jnp.concatenate([x, residual[:, None]], axis=1)
-            moments = weighted_moments(columns, responsibilities * observed)
-            return Residuals.from_moments(_coefficients(params), moments)
-
-        return Kernel(log_densities, sums, width=params["coef"].shape[1] + 1)
+        return self._steps(params).kernel(params)
 
     def expected_log_prob(self, params: Params, stats: Residuals, rows: Rows) -> Scalar:
-        scale = params["scale"]
-        normaliser = stats.count * (LOG_2PI + 2 * jnp.log(scale))
-        return -0.5 * (normaliser + _sum_of_squares(stats, params) / scale**2).sum()
+        return self._steps(params).expected_log_prob(params, stats)
+
+    def total_log_prior(self, params: Params) -> Scalar:
+        if self.prior is None:
+            return jnp.zeros(())
+        lines, cov = coefficients(params), self._steps(params).covariance(params)
+        return RegressionPrior.of(self.prior, self.design, lines).log_density(lines, cov)
+
+    def log_prior(self, params: Params) -> Scalar:
+        return self.total_log_prior({name: value[None] for name, value in params.items()})
 
     def maximize(self, params: Params, stats: Residuals, rows: Rows, fixed: Fixed) -> Params:
         params = parameters.impose(params, fixed, self.constraints)
         count = stats.count
         if self.prior is not None:
-            stats += self._prior_statistics(params)
-            count = count + self._prior_count(params)
-        stats = stats.about(_coefficients(params))
-        is_fixed = {name: parameters.is_fixed(fixed, name, params[name]) for name in params}
-        best = stats.least_squares(free=~_coefficients(is_fixed))
-        line = {"intercept": best[:, 0, 0], "coef": best[:, 0, 1:]}
+            prior = RegressionPrior.of(self.prior, self.design, coefficients(params))
+            stats, count = stats + prior.pseudo_rows(), count + prior.extra_count()
+        new = self._steps(params).maximize(params, stats, count, fixed or {})
+        return parameters.impose(new, fixed, self.constraints)
 
-        # The new sum of squares is the old one less what the step removed. After a long step it
-        # is therefore known only to within the rounding of the old one.
-        rounding = 8 * numerics.epsilon() * stats.squares[:, 0, 0]
-        squares = jnp.maximum(_sum_of_squares(stats, line), rounding)
-        variance = numerics.divide(squares, count, params["scale"] ** 2)
-        scale = jnp.sqrt(jnp.maximum(variance, self._least_scale(line) ** 2))
-        return parameters.impose(line | {"scale": scale}, fixed, self.constraints)
+    # Reading the data, and starting values.
+
+    def encode(self, table: Table) -> HostArray:
+        return self.support.read(table)
+
+    def survey(self, table: Table, rows: Rows) -> Stats:
+        """Summarise the responses and the covariates, and with several responses both together."""
+        values = self.encode(table)
+        if values.shape[1] == 1:
+            return super().survey(table, rows)
+        responses = Columns.of(table, rows.weights, joint=True)
+        both = numerics.namespace(rows.covariates, values).hstack([rows.covariates, values])
+        weights = rows.weights * self.has_response(values)
+        joint = Columns.of(Table(both, None, "data"), weights, joint=True)
+        return responses, self.survey_covariates(values, rows), joint, rows.holding(values).missing
+
+    def tailor(self, survey: Stats, n_components: int) -> Self:
+        responses, covariates, *of_several = survey
+        bound = super().tailor((responses, covariates), n_components)
+        size = (responses.mean**2 + responses.variance) ** 0.5
+        unit = size + (size == 0)
+        prior = self.prior and self.prior.completed(responses, n_components, dense=bool(of_several))
+        others = {name: c for name, c in self.constraints.items() if name not in ("scale", "cov")}
+        if not of_several:
+            if self.whitening is not None:  # The family was bound to several responses before.
+                bound = bound.replace(whitening=None, constraints=others | {"scale": positive})
+            return bound.replace(prior=prior, unit=unit[0])
+        joint, has_missing = of_several
+        # Adding the surveys of several batches turns the flag into a count.
+        has_missing = None if has_missing is None else bool(has_missing)
+        return bound.replace(
+            prior=prior,
+            unit=unit,
+            whitening=joint_whitening(joint, len(covariates.mean), has_missing),
+            constraints=others | {"cov": positive_definite},
+        )
 
     def start(self, key: Key, rows: Rows, responsibilities: Array) -> Params:
-        assert rows.covariates is not None
-        k, p = len(responsibilities), rows.covariates.shape[1]
-        y = rows.values[:, 0]
-        weights = self.starting_weights(key, rows, responsibilities, p + 2)
-        mean = numerics.divide(numerics.matmul(weights, jnp.nan_to_num(y)), weights.sum(axis=1))
-        flat = {"intercept": mean, "coef": jnp.zeros((k, p)), "scale": jnp.ones(k)}
-        params = self.maximize(flat, self.collect(flat, rows, weights), rows, {})
+        steps = Multivariate(self) if rows.values.shape[1] > 1 else Univariate(self)
+        return steps.start(key, rows, responsibilities)
 
-        # Estimate each line's scale from the rows that are nearest to that line. The geometric
-        # mean of their distances is hardly moved by the few that are far away.
-        distance = jnp.abs(y - self.predictor(params, rows.covariates))
-        is_active = responsibilities.any(axis=1, keepdims=True)
-        nearest = jnp.where(is_active, distance, jnp.inf).argmin(axis=0)
-        is_nearest = jnp.arange(k)[:, None] == nearest
-        shares = is_nearest * responsibilities.sum(axis=0)
-        logs = jnp.log(jnp.fmax(distance, _LEAST_RESIDUAL * params["scale"][:, None]))
-        mean_log = numerics.divide((shares * logs).sum(1), shares.sum(1), jnp.log(params["scale"]))
-        return params | {"scale": _SCALE_PER_GEOMETRIC_MEAN * jnp.exp(mean_log)}
+    # Densities, samples and imputation.
 
-    # The prior. It is conjugate, so it acts as extra rows in every component.
+    def log_prob(self, params: Params, x: Array, covariates: Any = None) -> Scalar:
+        return self._steps(params).log_prob(params, x, covariates)
 
-    def total_log_prior(self, params: Params) -> Scalar:
-        if self.prior is None:
-            return jnp.zeros(())
-        stats = self._prior_statistics(params)
-        half_df, variance = self.prior.df / 2, params["scale"] ** 2
-        # The normalising constants of the variance's prior and of the coefficients' prior.
-        inverse_gamma = half_df * jnp.log(stats.squares[:, 0, 0] / 2) - gammaln(half_df)
-        normal = 0.5 * (jnp.log(linalg.diagonal(stats.gram)) - LOG_2PI).sum(axis=1)
-        exponent = self._prior_count(params) * jnp.log(variance)
-        exponent += _sum_of_squares(stats, params) / variance
-        return (inverse_gamma + normal - exponent / 2).sum()
+    def draw(self, params: Params, key: Key, covariates: Any = None) -> Array:
+        return self.predictor(params, covariates) + self._steps(params).draw_noise(params, key)
 
-    def log_prior(self, params: Params) -> Scalar:
-        return self.total_log_prior({name: value[None] for name, value in params.items()})
+    def fill(self, params: Params, rows: Rows, posterior: Array) -> Array:
+        means = self._steps(params).expected_responses(params, rows)
+        return numerics.weigh(posterior[:, None], means).sum(axis=0).T
 
-    def _prior_statistics(self, params: Params) -> Residuals:
-        """Return the sums of the extra rows, which scatter about a flat line at the prior mean."""
-        if self.design is None:
-            raise ValueError(
-                "The prior of LinearRegression is scaled to the data. Use the fitted model, "
-                "result.model, or model.bind(data)."
-            )
-        k, p = params["coef"].shape
-        variance = linalg.diagonal(self.design.cov)
-        variance = jnp.where(variance > 0, variance, 1)
-        of_one = Residuals(
-            origin=jnp.append(self.prior.mean, jnp.zeros(p))[None],
-            count=jnp.asarray(self.prior.shrinkage),
-            gram=self.prior.shrinkage * jnp.diag(jnp.append(1, variance)),
-            cross=jnp.zeros((1, 1 + p)),
-            squares=jnp.reshape(self.prior.scale, (1, 1)),
-            centre=jnp.append(0, self.design.centre),
-        )
-        return jax.tree.map(lambda part: jnp.broadcast_to(part, (k, *part.shape)), of_one)
-
-    def _prior_count(self, params: Params) -> Array:
-        """Return what the prior adds to N: df + 2 for the variance and 1 for each coefficient."""
-        return self.prior.df + params["coef"].shape[1] + 3
-
-    # Checks of a finished fit, and rounding errors.
+    # Degenerate components, the fast path and round-off.
 
     def collapses(self, params: Params, counts: Array, fixed: Fixed) -> dict[Flaw, Array]:
-        if self.prior is not None or self.design is None:
-            return {}
-        scale, coef, level = params["scale"], params["coef"], self.predictor_at_centre(params)
-        is_free = ~parameters.is_fixed(fixed, "scale", scale)
-        # The mean squared distance between each pair of lines, over the data's covariates.
-        differences = coef[:, None] - coef
-        separation = numerics.einsum("ijp,pq,ijq->ij", differences, self.design.cov, differences)
-        separation += (level[:, None] - level) ** 2
-        variance, n_free = scale**2, coef.shape[1] + 1
-        thinness, distances = variance / variance[:, None], separation / variance
-        spurious = is_spurious(counts, thinness, distances, n_free, rows_needed=n_free + 1)
-        return super().collapses(params, counts, fixed) | {
-            EXACT: (is_free & (scale < 2 * self._least_scale(params))).any(),
-            SPURIOUS: (is_free & spurious).any(),
-        }
+        # A prior determines the coefficients even of redundant covariates.
+        of_design = super().collapses(params, counts, fixed) if self.prior is None else {}
+        return of_design | self._steps(params).collapses(params, counts, fixed)
+
+    def shortcut(self) -> Self | None:
+        if self.whitening is None or not e_step_fast.is_worthwhile(LAYOUTS["full"], self.whitening):
+            return None
+        return self.replace(raw_moments=True)
 
     def row_rounding(self, params: Params) -> Array:
-        shared, own = self.predictor_rounding(params)
-        # At the best line the residuals sum to zero, so an error that all rows share has no
-        # first-order effect.
-        return own / (4 * params["scale"]) + (shared / params["scale"]) ** 2
+        return self._steps(params).row_rounding(params)
 
-    def _least_scale(self, params: Params) -> Array:
-        """Return the scale ``(k,)`` below which residuals are nothing but rounding error."""
+    def least_scale(self, params: Params) -> Array:
+        """Return the size, shaped like ``intercept``, below which residuals are rounding error."""
         shared, own = self.predictor_rounding(params)
         # The last term keeps the scale positive for a line that is exactly zero.
         return jax.lax.stop_gradient(shared + own + numerics.epsilon() ** 1.5 * self.unit)
-
-
-def _coefficients(params: Params) -> Array:
-    """Join the intercepts and slopes as `Residuals` takes them, ``(k, 1, 1 + p)``."""
-    return jnp.column_stack([params["intercept"], params["coef"]])[:, None]
-
-
-def _sum_of_squares(stats: Residuals, params: Params) -> Array:
-    """Return Σ w (y - intercept - coef · x)² for each component, ``(k,)``."""
-    return stats.about(_coefficients(params)).squares[:, 0, 0]
-
-
-def _log_normal(residual: Array, scale: Array) -> Array:
-    return -0.5 * (LOG_2PI + (residual / scale) ** 2) - jnp.log(scale)
