@@ -240,7 +240,8 @@ def _join_step_by_step(
         return jax.tree.map(pick, steps)
 
     def advance(i: Array, carry: PyTree) -> PyTree:
-        (state, evidence), (ends, beginnings), j = *carry, total - 1 - i
+        (state, evidence), (ends, beginnings) = carry
+        j = total - 1 - i
         state = kalman.filter_step(system, state, step_of_each_slot(i))[0]
         moved, own, _ = kalman.filter_step(system, _unknown_state(s, grid.b), step_of_each_slot(j))
         evidence = _compress(above(own.errors, _observe_evidence(moved, evidence).errors))

@@ -105,7 +105,7 @@ def _transient_gains(system: System, n: int) -> Gains:
         update = kalman.observe(state, *observation, track_normals=True)
         state, unknowns = kalman.move(update, system.transition, system.transition_root)
         assert unknowns is not None
-        parts = matrices.square(root), update.errors, update.log_normaliser(), state[:, s:]
+        parts = [matrices.square(root), update.errors, update.log_normaliser(), state[:, s:]]
         parts += unknowns.mean, unknowns.future, matrices.square(unknowns.rest)
         return state[:, :s], Gains(*(part[..., 0] for part in parts))
 
