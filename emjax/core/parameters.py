@@ -131,7 +131,9 @@ def _split(given: Params, name: str, names: Collection[str]) -> Iterator[tuple[s
         parts = _children(given, numbered=f"{prefix}0" in names)
     for key, part in parts:
         yield from _split(part, prefix + key, names)
-    if not parts and (name in names or jax.tree.leaves(given)):
+    # A function, such as a network's activation, is part of the structure and not a parameter.
+    has_values = not all(map(callable, jax.tree.leaves(given)))
+    if not parts and (name in names or has_values or (callable(given) and not name)):
         yield name, given
 
 
