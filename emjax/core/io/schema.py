@@ -80,11 +80,16 @@ FIELDS = {
     "emjax.models.Entries": "detectors n_detectors pixels values",
     "emjax.models.FactorAnalysis": "columns floor n_factors noise",
     "emjax.models.Function": "function",
-    "emjax.models.HMM": "columns covariate_names family n_components n_states prior scaled",
+    "emjax.models.HMM": (
+        "columns covariate_names family latent_covariate_names latent_design n_components "
+        "n_states prior scaled"
+    ),
     "emjax.models.IRT": "columns kind levels n_nodes prior sizes unanimous unchosen",
     "emjax.models.KMeans": "n_clusters reader",
     "emjax.models.Latent": "columns constraints covariate_names draw_start latent log_joint",
-    "emjax.models.Mixture": "columns covariate_names family n_components prior",
+    "emjax.models.Mixture": (
+        "columns covariate_names family latent_covariate_names latent_design n_components prior"
+    ),
     "emjax.models.MonteCarlo": "dim n_samples",
     "emjax.models.PCFG": "n_nonterminals scaled words",
     "emjax.models.PaddedRows": "pixels values",
