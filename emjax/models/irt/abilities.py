@@ -25,6 +25,8 @@ _SHORT_TEST = 60
 # A finite log probability for an impossible score. With -inf, the matrix product would compute
 # 0 × inf for each person who has another score.
 _LOG_IMPOSSIBLE = -1e30
+# Items that measure one ability have a dominant principal component, which this many steps find.
+_POWER_ITERATIONS = 8
 
 
 class Ability(NamedTuple):
@@ -54,6 +56,24 @@ def score_indicators(rows: Rows, c: int) -> Array:
     """
     matches = rows.values.T[:, None] == jnp.arange(c)[:, None]
     return matches.reshape(-1, len(rows.values)).astype(rows.weights.dtype)
+
+
+def item_directions(rows: Rows) -> Array:
+    """Return -1 for each item that seems reverse-keyed and 1 for the others, ``(d,)``.
+
+    These are the signs of the items' first principal component, of which most are made positive.
+    """
+    weights = jnp.where(jnp.isnan(rows.values), 0, rows.weights[:, None])
+    values = jnp.nan_to_num(rows.values)
+    centred = values - numerics.divide((weights * values).sum(axis=0), weights.sum(axis=0))
+    centred *= jnp.sqrt(weights)
+    scaled = numerics.divide(centred, jnp.sqrt((centred**2).sum(axis=0)))
+    correlation = numerics.matmul(scaled.T, scaled)
+    loadings = correlation[(correlation**2).sum(axis=1).argmax()]
+    for _ in range(_POWER_ITERATIONS):
+        loadings = numerics.matmul(correlation, numerics.divide(loadings, jnp.abs(loadings).max()))
+    loadings = jnp.where(jnp.sign(loadings).sum() < 0, -loadings, loadings)
+    return jnp.where(loadings < 0, -1, 1)
 
 
 class Grid(NamedTuple):

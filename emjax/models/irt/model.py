@@ -25,7 +25,13 @@ from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, KeyLike, Params, Scalar
 from emjax.models.common.arguments import as_given, read_shaped, read_table, refuse_extras
 from emjax.models.irt import item_prior, items
-from emjax.models.irt.abilities import Ability, Grid, ability_nodes, score_indicators
+from emjax.models.irt.abilities import (
+    Ability,
+    Grid,
+    ability_nodes,
+    item_directions,
+    score_indicators,
+)
 from emjax.models.irt.answers import Answers, encode_binary, encode_scores
 from emjax.models.irt.items import Item
 from emjax.priors import ItemPrior
@@ -168,7 +174,7 @@ class IRT(Model):
 
     # The start, the E-step, Q and the M-step.
 
-    def init(self, key: Key, data: DataLike) -> Params:
+    def init(self, key: Key, data: DataLike, *, given: Fixed | None = None) -> Params:
         """Draw discriminations near 1, and match the difficulties to the shares of the scores."""
         rows = self.prepare(data)
         d = rows.values.shape[1]
@@ -187,6 +193,12 @@ class IRT(Model):
         slope = jnp.broadcast_to(factors[0], (d,))
         stretch = jnp.sqrt(slope**-2 + _LOGISTIC_FLATTENING)
         difficulty = jax.scipy.special.logit(share_failing) * stretch[:, None]
+        if self._with_prior - {"guessing"} == {"difficulty"} and self.kind != "1pl":
+            # As a slope passes through zero, the difficulty passes through infinity, which its
+            # prior forbids. So a reverse-keyed item has to start with a negative slope.
+            known = (given or {}).get("discrimination", jnp.nan)
+            signs = jnp.where(jnp.isnan(known), item_directions(rows), jnp.where(known < 0, -1, 1))
+            slope, difficulty = signs * slope, signs[:, None] * difficulty
         guessing = _TYPICAL_GUESSING * factors[1] if self.kind == "3pl" else None
         return self._as_params(Item(slope, difficulty, guessing, jnp.ones((d, c - 1), bool)))
 

@@ -71,6 +71,14 @@ def test_a_prior_keeps_the_3pl_from_running_away():
         em.fit(model, np.where(np.arange(10) == a.argmax(), 1 - answers, answers))
 
 
+def test_reverse_keyed_items_start_negative_if_only_the_difficulty_has_a_prior():
+    answers, is_reversed = simulate(9)[0], np.isin(np.arange(10), [0, 3, 4, 7])
+    model = em.IRT(prior=ItemPrior(log_discrimination=None))
+    rows = model.prepare(np.where(is_reversed, 1 - answers, answers))
+    start = jax.jit(model.init)(jax.random.key(0), rows)
+    np.testing.assert_array_equal(start["discrimination"] < 0, is_reversed)
+
+
 def test_each_persons_log_likelihood_and_log_joints():
     answers = np.array([[1, 0, np.nan, 1, 0], [np.nan] * 5, [1, 1, 1, 0, 0]])
     model, params = em.IRT("3pl"), TRUTHS["3pl"]
