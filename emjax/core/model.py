@@ -590,9 +590,13 @@ def as_floats(params: Params) -> Params:
 
 def read_drawn(owner: Module, params: Params) -> Params:
     """Check what the ``init`` of a model or a family returned, and convert it by `as_floats`."""
+    modules = jax.tree.map(lambda n: n if _is_equinox(n) else None, params, is_leaf=_is_equinox)
+    in_equinox = parameters.named(modules)
     for name, leaf in parameters.named(params).items():
         if hasattr(leaf, "dtype"):
             is_valid = not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        elif isinstance(leaf, int) and name in in_equinox:
+            is_valid = False  # It is a size or a flag. Elsewhere an int is a starting value.
         else:
             is_valid = callable(leaf) or (isinstance(leaf, Real) and not isinstance(leaf, bool))
         if not is_valid:
@@ -603,6 +607,11 @@ def read_drawn(owner: Module, params: Params) -> Params:
                 "eqx.field(static=True). Of a flax nnx module, return nnx.state(module, nnx.Param)."
             )
     return as_floats(params)
+
+
+def _is_equinox(node: PyTree) -> bool:
+    """Whether ``node`` is an equinox module. This does not import that package."""
+    return any(cls.__module__.partition(".")[0] == "equinox" for cls in type(node).__mro__)
 
 
 def read_key(key: Any) -> Key:

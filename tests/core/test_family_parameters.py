@@ -215,13 +215,40 @@ def test_a_list_of_layers_is_sampled_without_data_to_tell_its_shapes():
     np.testing.assert_array_equal(drawn, [[33, 44]])
 
 
-def test_what_cannot_be_a_parameter_is_named():
-    class WithDropout(Equinox):
-        def init(self, key, data):
-            return {"dropout": eqx.nn.Dropout()}
+class Sized(eqx.Module):
+    width: int
 
-    with pytest.raises(TypeError, match=r"False as the parameter 'dropout\.inference'.*static"):
-        em.fit(em.Mixture(WithDropout(), 2), DATA)
+
+@pytest.mark.parametrize(
+    ("part", "message"),
+    [
+        (eqx.nn.Dropout(), r"False as the parameter 'net\.inference'.*static=True"),
+        (Sized(3), r"3 as the parameter 'net\.width'.*static=True"),
+        ({"rng": KEY}, r"a random key as the parameter 'net\.rng'.*nnx\.Param"),
+    ],
+)
+def test_what_cannot_be_a_parameter_is_named(part, message):
+    class Holder(Equinox):
+        def init(self, key, data):
+            return {"net": part}
+
+    with pytest.raises(TypeError, match=message):
+        em.fit(em.Mixture(Holder(), 2), DATA)
+
+
+def test_modules_that_the_user_stacked_are_accepted_with_their_functions():
+    class InDict(Equinox):
+        def init(self, key, data):
+            return {"net": super().init(key, data)}
+
+        def mean(self, params, x):
+            return params["net"](x)
+
+    nets = eqx.filter_vmap(lambda key: Equinox().init(key, DATA))(jax.random.split(KEY))
+    slopes, intercepts = np.ravel(nets.layers[0].weight), np.ravel(nets.layers[0].bias)
+    expected = stats.norm.logpdf(Y, slopes[1] * X[:, 0] + intercepts[1]).sum()
+    found = em.Mixture(InDict(), 2).log_likelihood({"weights": [0, 1], "net": nets}, DATA)
+    assert found == pytest.approx(expected, rel=1e-5)
 
 
 def test_a_shared_name_that_is_no_parameter_is_reported():
