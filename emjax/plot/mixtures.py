@@ -83,7 +83,7 @@ def mixture(
         names.append(_draw_densities(ax, model, params, values[:, 0], rows.weights))
     elif rows.covariates is not None:
         _draw_points(ax, rows.covariates[:, 0], values[:, 0], model.predict(params, data), k)
-        _draw_regression_lines(ax, reader.family, params, rows.covariates)
+        _draw_regression_lines(ax, reader.family, params, rows.covariates, shown[0])
         names = ["covariate 0", names[0]]
     elif len(shown) == 2:
         _draw_points(ax, values[:, 0], values[:, 1], model.predict(params, data), k)
@@ -202,12 +202,15 @@ def _full_matrices(family: Gaussian | StudentT, params: Params) -> np.ndarray:
     return stored.reshape(k, -1, 1) * np.eye(d)  # Diagonal or spherical.
 
 
-def _draw_regression_lines(ax: Axes, family: Family, params: Params, covariates: HostArray) -> None:
-    """Draw each component's line, if the family is a linear regression on a single covariate."""
+def _draw_regression_lines(
+    ax: Axes, family: Family, params: Params, covariates: HostArray, response: int
+) -> None:
+    """Draw each component's line for one response, if it is linear in a single covariate."""
     if isinstance(family, LinearRegression) and covariates.shape[1] == 1:
         ends = np.array([covariates.min(), covariates.max()])
-        for j, intercept in enumerate(params["intercept"]):
-            ax.plot(ends, intercept + params["coef"][j] * ends, color=canvas.colour(j))
+        for j, line in enumerate(zip(params["intercept"], params["coef"], strict=True)):
+            intercept, slope = (np.ravel(part)[response] for part in line)
+            ax.plot(ends, intercept + slope * ends, color=canvas.colour(j))
 
 
 @jit
