@@ -23,6 +23,7 @@ nav:
   - Models:
       - mixtures.md
       - families.md
+      - regression.md
       - hidden-markov-models.md
       - state-space.md
       - factor-analysis.md

@@ -180,6 +180,22 @@ class KMeans(Model):
         model, params, rows = read_arguments(self, params, data)
         return _inertia(model, params, pad(model, rows))
 
+    @entry_point
+    def pointwise_log_likelihood(self, params: Params, data: DataLike) -> Array:
+        """Compute each row's term of ``log_likelihood``, which falls with its squared distance.
+
+        The variance is the best one for all of ``data``, with its weights. So a row's value depends
+        on the other rows, and values from separate calls cannot be compared.
+
+        Args:
+            params: the centres, such as ``result.params``.
+            data: ``n`` rows, in any form that `emjax.fit` takes.
+
+        Returns:
+            ``(n,)``, in nats. The weighted sum is ``log_likelihood``.
+        """
+        return _pointwise_log_likelihood(*read_arguments(self, params, data))
+
     # Hooks.
 
     def summarize(self, data: DataLike) -> Stats:
@@ -247,6 +263,19 @@ def _variance(clusters: Clusters) -> Scalar:
 def _predict(model: KMeans, params: Params, rows: Rows) -> Array:
     centres = params["mean"]
     return map_over_chunks(lambda chunk: _nearest(centres, chunk), rows, chunk_rows(centres.size))
+
+
+@per_row
+@jit
+def _pointwise_log_likelihood(model: KMeans, params: Params, rows: Rows) -> Array:
+    clusters, _ = model.e_step(params, rows)
+    variance, observed = _variance(clusters), ~jnp.isnan(rows.values)
+    offsets = jnp.where(observed, rows.values - params["mean"][_predict(model, params, rows)], 0)
+    # If the variance is at its floor, every cell gets an equal share of what the floor added.
+    added = variance - numerics.divide(clusters.inertia, clusters.counts.sum())
+    cells = numerics.LOG_2PI + jnp.log(variance) + (offsets**2 + added) / variance
+    log_densities = -0.5 * jnp.where(observed, cells, 0).sum(axis=1)
+    return log_densities - observed.any(axis=1) * float(np.log(model.n_clusters))
 
 
 @jit

@@ -97,6 +97,21 @@ def statistics_add_over_chunks(trial):
     np.testing.assert_allclose(found.at(params).gradient, expected.at(params).gradient, 1e-6, 1e-7)
 
 
+def pointwise_values_add_up(trial):
+    model, params = trial.model, trial.starts[0]
+    try:
+        values = np.asarray(model.pointwise_log_likelihood(params, trial.data))
+    except NotImplementedError:
+        assert not model.independent_rows
+        assert not model.additive
+        return
+    weights = getattr(trial.data, "weights", None)
+    assert values.ndim == 1
+    total = values.sum() if weights is None else values @ np.asarray(weights)
+    first_objective = trial.batch[1][0, 0]
+    np.testing.assert_allclose(total + _log_prior(trial.problem, params), first_objective, 1e-9)
+
+
 def fit_recovers_the_truth(trial):
     if trial.case.truth is None:
         return
@@ -137,6 +152,11 @@ def sample_names_wrong_parameters(trial):
 
 
 @jax.jit
+def _log_prior(problem, params):
+    return problem.log_prior(params)
+
+
+@jax.jit
 def _step(problem, params):
     stats, log_likelihood = problem.e_step(params)
     return log_likelihood + problem.log_prior(params), problem.m_step(params, stats)
@@ -147,6 +167,7 @@ PROPERTIES = [
     objective_never_falls,
     batch_equals_single_runs,
     statistics_add_over_chunks,
+    pointwise_values_add_up,
     fit_recovers_the_truth,
     float32_agrees,
     survives_saving,

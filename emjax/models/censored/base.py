@@ -21,10 +21,10 @@ from emjax.core.data.padding import per_row
 from emjax.core.data.screening import Screening, warn_of_findings
 from emjax.core.data.table import Table, read_array
 from emjax.core.errors import USE_FLOAT64, DataError, Flaw, whole_number
-from emjax.core.model import read_key
+from emjax.core.model import read_arguments, read_key
 from emjax.core.module import for_device
 from emjax.core.numerics import matmul
-from emjax.core.numerics.chunks import chunk_rows, sum_over_chunks
+from emjax.core.numerics.chunks import chunk_rows, map_over_chunks, sum_over_chunks
 from emjax.core.runtime.compilation import jit
 from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, KeyLike, Params, PyTree, Scalar
@@ -139,6 +139,22 @@ class LimitedRegression(NamedModel):
         return mean
 
     @entry_point
+    def pointwise_log_likelihood(self, params: Params, data: DataLike) -> Array:
+        """Compute each row's log density, or the log probability of a censored row's interval.
+
+        Args:
+            params: the parameters, such as ``result.params``.
+            data: the responses and covariates, as for fitting. Weights are ignored.
+
+        Returns:
+            ``(n,)``, in nats, with zero where the response is missing.
+        """
+        # Without the user's weights, a weight of zero can only mark a missing response.
+        if isinstance(data, Data) and not isinstance(data, IntervalRows):
+            data = data.replace(weights=None)
+        return _pointwise_log_likelihood(*read_arguments(self, params, data))
+
+    @entry_point
     def sample(
         self,
         params: Params,
@@ -200,6 +216,10 @@ class LimitedRegression(NamedModel):
         return jnp.sqrt(squared_error) + squared_error
 
     # What a subclass defines.
+
+    def _log_probs(self, latent: TruncatedNormal, scale: Scalar, rows: IntervalRows) -> Array:
+        """Return each row's log-likelihood ``(n,)``. ``latent`` is from `within_intervals`."""
+        raise NotImplementedError
 
     def draw(self, key: Key, mean: Array, scale: Scalar, lower: Array, upper: Array) -> Array:
         """Draw one observed response for each latent ``mean (n,)``."""
@@ -312,6 +332,18 @@ class LimitedRegression(NamedModel):
 @jit
 def _mean(model: LimitedRegression, params: Params, rows: Rows) -> Array:
     return model.design_of(rows).mean(params, rows.covariates)
+
+
+@per_row
+@jit
+def _pointwise_log_likelihood(
+    model: LimitedRegression, params: Params, rows: IntervalRows
+) -> Array:
+    def of_chunk(rows: IntervalRows) -> Array:
+        log_probs = model._log_probs(model.within_intervals(params, rows), params["scale"], rows)
+        return jnp.where(rows.weights > 0, log_probs, 0)
+
+    return map_over_chunks(of_chunk, rows, chunk_rows(QUADRATURE_WIDTH))
 
 
 @jit

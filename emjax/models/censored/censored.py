@@ -92,13 +92,15 @@ class CensoredRegression(LimitedRegression):
                 "cross": matmul(weights * residual, z)[None],
                 "squares": numerics.weigh(weights, expected_square).sum().reshape(1, 1),
             }
-            # An interval has a probability. An exact value has a density, which has units.
-            log_prob = latent.log_integral() - (latent.distance**2 + LOG_2PI) / 2
-            log_prob -= jnp.where(latent.high > latent.low, 0, jnp.log(scale))
-            return statistics, numerics.weigh(weights, log_prob).sum()
+            return statistics, numerics.weigh(weights, self._log_probs(latent, scale, rows)).sum()
 
         statistics, log_likelihood = self.sum_over(sums, rows)
         return Residuals(origin=design.coefficients(params)[None], **statistics), log_likelihood
+
+    def _log_probs(self, latent: TruncatedNormal, scale: Scalar, rows: IntervalRows) -> Array:
+        # An interval has a probability. An exact value has a density, which has units.
+        log_probs = latent.log_integral() - (latent.distance**2 + LOG_2PI) / 2
+        return log_probs - jnp.where(latent.high > latent.low, 0, jnp.log(scale))
 
     def q(self, params: Params, stats: Residuals, data: DataLike) -> Scalar:
         coefficients = self.design_of(self.prepare(data)).coefficients(params)

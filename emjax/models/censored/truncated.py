@@ -99,9 +99,14 @@ class TruncatedRegression(LimitedRegression):
         length = self._step_length(*lax.stop_gradient((params, step, rows, fixed)))
         return self._take_step(params, step, length, rows, fixed)
 
+    def _log_probs(self, latent: TruncatedNormal, scale: Scalar, rows: IntervalRows) -> Array:
+        log_kernel = latent.log_kernel((rows.values[:, 0] - latent.mode) / scale)
+        return log_kernel - latent.log_integral() - jnp.log(scale)
+
     def _log_likelihood(self, params: Params, rows: IntervalRows) -> Scalar:
         def of_chunk(rows: IntervalRows) -> Scalar:
-            return _total_log_density(self.within_intervals(params, rows), params["scale"], rows)
+            log_probs = self._log_probs(self.within_intervals(params, rows), params["scale"], rows)
+            return numerics.weigh(rows.weights, log_probs).sum()
 
         return self.sum_over(of_chunk, rows)
 
@@ -137,7 +142,7 @@ class TruncatedRegression(LimitedRegression):
             curvature_ab = matmul(weights * latent.expect(lambda u: (u - mean) * quadratic(u)), z)
             curvature_aa = matmul(z.T * (weights * variance), z)
             return (
-                _total_log_density(latent, scale, rows),
+                numerics.weigh(weights, self._log_probs(latent, scale, rows)).sum(),
                 jnp.append(gradient_b, gradient_a),
                 jnp.block([[curvature_bb, curvature_ab], [curvature_ab[:, None], curvature_aa]]),
             )
@@ -227,10 +232,3 @@ class TruncatedRegression(LimitedRegression):
         scale_is_free = ~parameters.is_fixed(fixed, "scale", params["scale"])
         runaway = scale_is_free & ~perfect & (params["scale"] > _RUNAWAY_SCALE * spread)
         return {RUNAWAY: runaway, PERFECT_FIT: perfect}
-
-
-def _total_log_density(latent: TruncatedNormal, scale: Scalar, rows: IntervalRows) -> Scalar:
-    """Return the weighted sum of the log densities of the responses of ``rows``."""
-    log_kernel = latent.log_kernel((rows.values[:, 0] - latent.mode) / scale)
-    log_density = log_kernel - latent.log_integral() - jnp.log(scale)
-    return numerics.weigh(rows.weights, log_density).sum()

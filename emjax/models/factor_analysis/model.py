@@ -189,6 +189,19 @@ class FactorAnalysis(Model):
         return _posterior(*read_arguments(self, params, data), "mean")
 
     @entry_point
+    def pointwise_log_likelihood(self, params: Params, data: DataLike) -> Array:
+        """Compute the log density of each row's observed cells.
+
+        Args:
+            params: the parameters, such as ``result.params``.
+            data: rows ``(n, d)``, with NaN for missing cells. Weights are ignored.
+
+        Returns:
+            ``(n,)``, in nats.
+        """
+        return _pointwise_log_likelihood(*read_arguments(self, params, data))
+
+    @entry_point
     def impute(self, params: Params, data: DataLike) -> Array:
         """Fill each missing cell with its mean given the rest of its row.
 
@@ -346,6 +359,17 @@ def _posterior(model: FactorAnalysis, params: Params, rows: Rows, part: str) -> 
             return numerics.matmul(factors.mean, rotation.T)
         cov = numerics.matmul(rotation, numerics.matmul(factors.cov, rotation.T))
         return jnp.broadcast_to(cov, (len(rows.values), *cov.shape[1:]))
+
+    return map_over_chunks(of_chunk, rows, rotated.chunk_size())
+
+
+@per_row
+@jit
+def _pointwise_log_likelihood(model: FactorAnalysis, params: Params, rows: Rows) -> Array:
+    rotated, _ = model.unpack(params).triangular()
+
+    def of_chunk(rows: Rows) -> Array:
+        return rotated.infer(rows.values, has_missing=rows.missing is not False)[2]
 
     return map_over_chunks(of_chunk, rows, rotated.chunk_size())
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from emjax.constraints import positive, simplex
 from emjax.core import numerics, parameters
+from emjax.core.data.containers import to_device
 from emjax.core.data.packing import PackedSequences, SequenceModel
 from emjax.core.errors import DataError, whole_number
 from emjax.core.model import read_arguments, read_key
@@ -160,6 +161,23 @@ class PCFG(SequenceModel):
             The total in nats, which is -inf if a sentence has no parse.
         """
         return SequenceModel.log_likelihood(self._for_params(params), params, data)
+
+    @entry_point
+    def pointwise_log_likelihood(self, params: Params, data: DataLike) -> Array:
+        """Compute the log probability of each sentence, summed over all its parses.
+
+        Args:
+            params: ``binary`` and ``lexical``, such as ``result.params``.
+            data: the sentences. Weights are ignored.
+
+        Returns:
+            One value in nats for each sentence, in the order given; -inf if it has no parse.
+        """
+        model = self._for_params(params)
+        sentences = read_sentences(data)
+        packed = sentences.pack(model.words.encode(sentences.table))
+        steps = sentences.unpack(_log_probs_to_end(*read_arguments(model, params, packed)))
+        return to_device(steps[sentences.lengths.cumsum() - sentences.lengths])
 
     @entry_point
     def predict(self, params: Params, data: DataLike) -> "list[Tree | None]":
@@ -343,6 +361,19 @@ def _chart(
     _, any_word = numerics.softmax(log_lexical.T, temperature)
     words = jnp.where(jnp.isnan(codes), any_word[:, None], known_words)
     return inside.fill_chart(words, combine, t).reshape(t, -1, b, t)
+
+
+@jit
+def _log_probs_to_end(model: PCFG, params: Params, packed: PackedSequences) -> Array:
+    """Return the log probability that symbol 0 generates each word and the rest of its sentence."""
+    logs = _split(_log_rules(params))
+    combine = inside.combine_in_log_space(logs["binary"], temperature=None)
+
+    def of_chunk(chunk: PackedSequences) -> Array:
+        from_start_symbol = _chart(logs["lexical"], combine, chunk, temperature=None)[:, 0]
+        return jnp.take_along_axis(from_start_symbol, chunk.remaining()[None], axis=0)[0]
+
+    return map_over_chunks(of_chunk, packed, model.chunk_lanes(packed))
 
 
 @jit

@@ -15,7 +15,7 @@ from emjax.core import numerics, parameters
 from emjax.core.data.containers import as_data, read_rows, to_device
 from emjax.core.data.table import Table, read_array
 from emjax.core.errors import DataError, whole_number
-from emjax.core.model import Model, read_key
+from emjax.core.model import Model, read_arguments, read_key
 from emjax.core.module import Module
 from emjax.core.runtime.compilation import jit
 from emjax.core.runtime.settings import entry_point
@@ -184,6 +184,19 @@ class Tomography(Model):
         shape = self._counts_shape() if data is None else self._read_counts(data).shape
         projection = _clip_negative(self.system(image)).reshape(shape)
         return projection + to_device(self._broadcast_background(shape))
+
+    @entry_point
+    def pointwise_log_likelihood(self, params: Params, data: DataLike) -> Array:
+        """Compute the log probability of each view's counts.
+
+        Args:
+            params: ``{"image": ...}``, such as ``result.params``.
+            data: the counts, with NaN for a dead detector. Weights are ignored.
+
+        Returns:
+            One value in nats for each view. If the counts are flat, each detector is a view.
+        """
+        return _pointwise_log_likelihood(*read_arguments(self, params, data))
 
     @entry_point
     def impute(self, params: Params, data: DataLike) -> Array:
@@ -360,6 +373,13 @@ def _saturated_log_probs(counts: Array) -> Array:
 @jax.jit  # Only traced, for the shape of its result.
 def _apply_system(system: System, image: Array) -> Array:
     return system(image)
+
+
+@jit
+def _pointwise_log_likelihood(model: Tomography, params: Params, scan: Scan) -> Array:
+    rates = _clip_negative(model._project(params["image"], scan)) + scan.background
+    log_probs = scan.saturated - _half_deviance(jnp.nan_to_num(scan.counts), rates)
+    return jnp.where(jnp.isnan(scan.counts), 0, log_probs).sum(axis=1)
 
 
 @jit

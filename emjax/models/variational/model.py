@@ -185,6 +185,24 @@ class Variational(Model):
         return model.predict(surrogate, data)
 
     @entry_point
+    @one_data_warning()
+    def pointwise_log_likelihood(self, params: Params, data: DataLike) -> Array:
+        """Compute each row's or each sequence's term of ``log_likelihood``.
+
+        That term is log Σ_z exp E_q[log p(x, z | θ)], a lower bound on the log of the posterior
+        predictive density.
+
+        Args:
+            params: the posterior's parameters, such as ``result.params``.
+            data: in any form that the wrapped model takes. Weights are ignored.
+
+        Returns:
+            One value in nats for each row of a mixture, or for each sequence of an HMM.
+        """
+        model, surrogate = self._read_surrogate_model(params, data)
+        return model.pointwise_log_likelihood(surrogate, data)
+
+    @entry_point
     def impute(self, params: Params, data: DataLike) -> Any:
         """Fill in each missing cell, using the `point` estimate.
 

@@ -118,3 +118,10 @@ def test_free_rules_share_what_the_fixed_leave():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_each_sentence_has_the_probability_of_all_its_parses(precision):
+    data = em.Data(SENTENCES, weights=[2, 0, 1, 1])
+    expected = [sum(p for _, p, _ in parses(0, tuple(words))) for words in SENTENCES]
+    found = jax.jit(lambda params: BOUND.pointwise_log_likelihood(params, data))(PARAMS)
+    np.testing.assert_allclose(found, np.log(expected), rtol=1e-5)
