@@ -27,6 +27,7 @@ from emjax.engine.progress import Progress
 from emjax.engine.replicates import Refitter
 
 _ROLES = ("null", "alternative")
+_SIMULATED = "data that is simulated from the null"
 # The options of `fit` that the test takes, and those that need the host for each fit on its own.
 _OPTIONS = ("restarts", "init", "fixed", "method", "tol", "max_iter", "stop", "progress")
 _UNSUPPORTED = ("search", "mesh", "checkpoint", "callback")
@@ -134,16 +135,17 @@ def likelihood_ratio_test(
     _check_arguments(null, alternative, data, fit_options)
     show_progress = fit_options.pop("progress", None)
     data, options = _read_models((null, alternative), data, key, fit_options)
-    refitters = [Refitter(own, n) for own in options]
     observed = jax.device_get([own.problem.data for own in options])
-    simulator = simulation.Simulator(options[0].model, data, observed[0])
+    with _naming(_SIMULATED):
+        simulator = simulation.Simulator(options[0].model, data, observed[0])
 
+    refitters = [Refitter(own, n) for own in options]
     fits = [refitter.fit([own])[0] for refitter, own in zip(refitters, observed, strict=True)]
     _check_fits(*fits)
 
     def replicate(number: int) -> list[Prepared]:
         """Simulate a data set from the fitted null, and prepare it for each model."""
-        with _naming("data that is simulated from the null"):
+        with _naming(_SIMULATED):
             simulated = simulator.draw(fits[0].params, simulation.generator_for(key, number))
             prepared = [own.model.prepare(simulated) for own in options]
         return list(map(simulation.with_missing_values, prepared, observed))

@@ -1,5 +1,6 @@
 """Simulates data like the user's from a fitted model, for the parametric bootstrap."""
 
+import contextlib
 from typing import cast
 
 import jax
@@ -11,9 +12,10 @@ from emjax.core.data.names import is_frame
 from emjax.core.data.sequences import Sequences, read_sequences
 from emjax.core.data.table import Table, read_array
 from emjax.core.errors import DataError
-from emjax.core.model import Model
+from emjax.core.model import Model, parameter_shapes, read_key
+from emjax.core.module import is_built_in
 from emjax.core.protocols import Sampleable
-from emjax.core.types import DataLike, Key, Params, Prepared
+from emjax.core.types import DataLike, Key, KeyLike, Params, Prepared
 
 # Weights are turned into at most this many rows. A replicate then takes up to a few gigabytes.
 _MOST_ROWS = 10**7
@@ -51,13 +53,21 @@ class Simulator:
         # A user's model that was given a plain array may not accept a `Data`.
         self._needs_container = bool(self._fields) or isinstance(data, Data)
 
+        # A built-in model may find only while tracing that it cannot simulate this data, so trace
+        # it before anything is fitted. A TypeError says only that `sample` cannot be traced.
+        if is_built_in(model):
+            with contextlib.suppress(TypeError):
+                jax.eval_shape(lambda at: self._sample(at, 0), parameter_shapes(model, prepared))
+
     def draw(self, params: Params, generator: np.random.Generator) -> DataLike:
         """Simulate one data set, in a form that `Model.prepare` takes. No value is missing."""
-        key = jax.random.key(generator.integers(2**31))
-        values = self._model.sample(params, key, self._size, **self._fields)
+        values = self._sample(params, read_key(int(generator.integers(2**31))))
         if not self._needs_container:
             return values
         return Data(values, weights=self._weights, **self._fields)
+
+    def _sample(self, params: Params, key: KeyLike) -> DataLike:
+        return self._model.sample(params, key, self._size, **self._fields)
 
 
 def with_missing_values(simulated: Prepared, observed: Prepared) -> Prepared:

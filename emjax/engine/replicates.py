@@ -6,8 +6,8 @@ A block is a table of slots. The slots in one row of it hold restarts on the sam
 they share whatever the E-step computes from the data alone.
 """
 
-import functools
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ from emjax.core.numerics.shapes import shapes_of
 from emjax.core.problem import Problem
 from emjax.core.result import Result
 from emjax.core.runtime import device
-from emjax.core.runtime.compilation import Effort, program
+from emjax.core.runtime.compilation import Effort, Program, program
 from emjax.core.status import Status
 from emjax.core.types import Array, Key, Prepared, PyTree, Scalar
 from emjax.engine import batches, loop, memory, threads
@@ -90,6 +90,7 @@ class Refitter:
         self._loop_effort = self._effort
         if count * restarts * data_bytes >= _LITTLE_WORK_BYTES:
             self._loop_effort = Effort.SOME if is_small else Effort.FULL
+        self._compile_ahead(run)
 
     def fit(self, data_sets: Sequence[Prepared]) -> list[Result]:
         """Fit each of the prepared ``data_sets``. The results' histories hold only their ends."""
@@ -118,7 +119,7 @@ class Refitter:
             failed = np.isin(runs.status[ended], [Status.NON_FINITE, Status.DECREASED])
             failed = ended[failed & ~is_stable[ended]]
             batches.scatter(runs.latest, failed, batches.gather(runs.params, failed))
-            found = self._assess(stable, ended, runs)
+            found = self._map(_assess_block, stable, ended, partial(_to_assess, runs))
             assessments = assessments or batches.zeros_like(found, len(everything))
             batches.scatter(assessments, ended, found)
 
@@ -131,9 +132,8 @@ class Refitter:
                 batches.scatter(runs, anew, self._start(stable, anew, n_reseeds))
 
         if not options.method.reports_likelihood:
-            runs.log_likelihood[:] = self._map(
-                _log_likelihoods, stable, everything, lambda slots: (batches.gather(runs, slots),)
-            )
+            arguments = partial(_to_assess, runs)
+            runs.log_likelihood[:] = self._map(_log_likelihoods, stable, everything, arguments)
         parts = runs._replace(state=(), memory=()), assessments, runs.objective[:, None], n_reseeds
         return [
             assemble(options, *batches.gather(parts, own))
@@ -142,33 +142,43 @@ class Refitter:
 
     def _start(self, problem: Problem, index: np.ndarray, n_reseeds: np.ndarray) -> Run:
         """Draw a start for each of the restarts ``index``."""
-        options = self.options
-
-        def arguments(slots: np.ndarray) -> tuple[PyTree, ...]:
-            numbers = (slots % options.restarts).astype(np.int32)
-            constants = options.method, options.rule, options.key
-            return *constants, options.starts.at(numbers), numbers, n_reseeds[slots]
-
-        return self._map(_start_block, problem, index, arguments)
+        return self._map(_start_block, problem, index, partial(self._to_start, n_reseeds))
 
     def _advance(self, problem: Problem, index: np.ndarray, runs: Run) -> None:
         """Take a round of steps with the restarts ``index``, and write them back to ``runs``."""
         if not len(index):
             return
-        options = self.options
         # A restart that has run for long is likely to run for long yet.
-        n_steps = min(max(np.median(runs.n_iter[index]) // 2, _LEAST_STEPS), self._most_steps)
-
-        def arguments(slots: np.ndarray) -> tuple[PyTree, ...]:
-            constants = options.method, options.rule, options.key
-            return *constants, batches.gather(runs, slots), np.int32(n_steps)
-
+        wanted = max(int(np.median(runs.n_iter[index])) // 2, _LEAST_STEPS)
+        arguments = partial(self._to_advance, runs, min(wanted, self._most_steps))
         batches.scatter(runs, index, self._map(_advance_block, problem, index, arguments))
 
-    def _assess(self, problem: Problem, index: np.ndarray, runs: Run) -> Assessment:
-        """Look for collapse in the restarts ``index``."""
-        brief = runs._replace(state=(), memory=())
-        return self._map(_assess_block, problem, index, lambda at: (batches.gather(brief, at),))
+    def _to_start(self, n_reseeds: np.ndarray, slots: np.ndarray) -> tuple[PyTree, ...]:
+        options, numbers = self.options, (slots % self.options.restarts).astype(np.int32)
+        constants = options.method, options.rule, options.key
+        return *constants, options.starts.at(numbers), numbers, n_reseeds[slots]
+
+    def _to_advance(self, runs: Run, n_steps: int, slots: np.ndarray) -> tuple[PyTree, ...]:
+        constants = self.options.method, self.options.rule, self.options.key
+        return *constants, batches.gather(runs, slots), np.int32(n_steps)
+
+    def _compile_ahead(self, like: Run) -> None:
+        """Trace the programs that every fit needs, and let other threads compile them."""
+        problem, runs = self.options.problem, batches.zeros(like, 1)
+        slots = np.zeros(self._block_shape, int)
+        data = jax.tree.map(lambda leaf: np.stack([np.asarray(leaf)] * len(slots)), problem.data)
+        problem = problem.replace(data=data)
+        for pending in (
+            (_start_block, problem, *self._to_start(np.zeros(1, np.int32), slots)),
+            (_advance_block, on_fast_path(problem), *self._to_advance(runs, 1, slots)),
+            (_assess_block, problem, *_to_assess(runs, slots)),
+        ):
+            if not (found := self._program(*pending)).is_compiled:
+                threads.start(found.compile)
+
+    def _program(self, function: Callable[..., PyTree], *arguments: PyTree) -> Program:
+        effort = self._loop_effort if function is _advance_block else self._effort
+        return program(function, *arguments, effort=effort)
 
     def _map(
         self,
@@ -183,7 +193,6 @@ class Refitter:
         and all later ones use smaller blocks.
         """
         owners = index // self.options.restarts
-        effort = self._loop_effort if function is _advance_block else self._effort
 
         def inputs(block: np.ndarray) -> tuple[PyTree, ...]:
             data = batches.gather(problem.data, owners[block[:, 0]])
@@ -192,7 +201,7 @@ class Refitter:
         while True:
             height, width = self._block_shape
             blocks = pack(owners, height, width)
-            compiled = program(function, *inputs(blocks[0]), effort=effort)
+            compiled = self._program(function, *inputs(blocks[0]))
             if height * width == 1 or compiled.working_memory <= memory.block_budget():
                 break
             self._block_shape = (height // 2, width) if height > 1 else (1, width // 2)
@@ -205,8 +214,12 @@ class Refitter:
         def run(block: np.ndarray) -> None:
             batches.scatter(outputs, block, batches.to_host(compiled(*inputs(block))))
 
-        threads.perform([functools.partial(run, b) for b in blocks], compiled.self_contained)
+        threads.perform([partial(run, b) for b in blocks], compiled.self_contained)
         return outputs
+
+
+def _to_assess(runs: Run, slots: np.ndarray) -> tuple[Run]:
+    return (batches.gather(runs._replace(state=(), memory=()), slots),)
 
 
 def pack(owners: np.ndarray, height: int, width: int) -> np.ndarray:
@@ -256,7 +269,7 @@ def _advance_block(
 
 
 def _assess_block(problem: Problem, runs: Run) -> Assessment:
-    return _over_rows(functools.partial(assess, reorder=False), problem, runs)
+    return _over_rows(partial(assess, reorder=False), problem, runs)
 
 
 def _log_likelihoods(problem: Problem, runs: Run) -> Scalar:

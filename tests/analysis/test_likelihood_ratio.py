@@ -10,6 +10,7 @@ from emjax.analysis import simulation
 from emjax.engine.replicates import Refitter
 
 ONE, TWO = (em.Mixture(em.Poisson(), k) for k in (1, 2))
+BINOMIALS = [em.Mixture(em.LogisticRegression(), k) for k in (1, 2)]
 X = np.random.default_rng(0).normal(0.3, 1, 30)
 CENTRED = {"null": {"mean": 0.0}}
 
@@ -134,6 +135,8 @@ def test_ctrl_c_keeps_the_finished_batches(monkeypatch):
         ((ONE, TWO, [1, 2, 3]), {"n": 0}, ValueError, "n must be"),
         ((ONE, TWO, [1, 2, 3]), {"search": em.Race()}, TypeError, "takes no search="),
         ((em.KMeans(1), em.KMeans(2), X), {}, ValueError, "KMeans must define sample"),
+        ((*BINOMIALS, em.Data([[1, 2], [5, 0]], covariates=[0, 1])), {}, ValueError, "many trials"),
+        ((em.PCFG(1), em.PCFG(2), ["a b", "b a a"]), {}, em.DataError, "simulated.*own lengths"),
         ((ONE, TWO, em.Stream(lambda: iter([X]))), {}, em.DataError, "no Stream"),
         ((ONE, TWO, em.Data([1, 2], labels=[0, -1])), {}, em.DataError, "labels cannot"),
         ((ONE, TWO, em.Data([1, 2], weights=[0.5, 2])), {}, em.DataError, "whole numbers"),
