@@ -131,7 +131,7 @@ def _simulator(model: Model, params: Params, data: DataLike, prepared: PyTree) -
         )
     counts = simulation.frequencies(model, data, prepared)
     if counts is not None and not (counts % 1).any():
-        data = simulation.repeated(data, prepared, counts)
+        data = simulation.repeated(model, data, prepared, counts)
         prepared = model.prepare(data)
     simulator = simulation.Simulator(model, data, prepared)
 

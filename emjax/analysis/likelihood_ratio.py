@@ -248,7 +248,7 @@ def _read_models(
                     "weights must be whole numbers here. They say how many observations to "
                     "simulate, and the distribution of the statistic depends on that."
                 )
-            data = simulation.repeated(data, problem.data, counts)
+            data = simulation.repeated(null, data, problem.data, counts)
             bound = [(model, own.replace(data=model.prepare(data))) for model, own in bound]
 
     options = []

@@ -1,7 +1,7 @@
 """Simulates data like the user's from a fitted model, for the parametric bootstrap."""
 
 import contextlib
-from typing import cast
+from typing import Protocol, cast, runtime_checkable
 
 import jax
 import numpy as np
@@ -19,6 +19,13 @@ from emjax.core.types import DataLike, Key, KeyLike, Params, Prepared
 
 # Weights are turned into at most this many rows. A replicate then takes up to a few gigabytes.
 _MOST_ROWS = 10**7
+
+
+@runtime_checkable
+class ReadsSequences(Protocol):
+    """A model that cuts data into sequences in a way of its own, as a grammar does with text."""
+
+    def _read_sequences(self, data: DataLike) -> Sequences: ...
 
 
 def generator_for(key: Key, number: int) -> np.random.Generator:
@@ -40,7 +47,7 @@ class Simulator:
         given = as_data(data)
         # Prepared rows have their covariates' columns in the order that the model knows.
         if isinstance(prepared, Sequential):
-            lengths = _sequences_of(given).lengths
+            lengths = _sequences_of(model, given).lengths
             rows: Data = jax.device_get(prepared).unpack(lengths).replace(lengths=lengths)
             self._size = len(rows.values)
         else:
@@ -94,13 +101,13 @@ def frequencies(model: Model, data: DataLike, prepared: Prepared) -> np.ndarray 
     return read_array(weights, "weights").ravel() if weights is not None and independent else None
 
 
-def repeated(data: Data, prepared: Prepared, counts: np.ndarray) -> Data:
+def repeated(model: Model, data: Data, prepared: Prepared, counts: np.ndarray) -> Data:
     """Replace the weights of ``data`` by copies: ``counts`` of each row, or of each sequence.
 
     A row of weight 5 stands for five observations, each of which needs a random draw of its own.
     """
     is_sequential = isinstance(prepared, Sequential)
-    lengths = _sequences_of(data).lengths if is_sequential else np.ones(len(counts), int)
+    lengths = _sequences_of(model, data).lengths if is_sequential else np.ones(len(counts), int)
     if (total := (counts * lengths).sum()) > _MOST_ROWS:
         raise DataError(
             f"The weights stand for {total:,.0f} rows, each of which has to be simulated; the "
@@ -114,7 +121,7 @@ def repeated(data: Data, prepared: Prepared, counts: np.ndarray) -> Data:
     # Each copy's steps are moved from where they begin in the result to where they begin in `data`.
     moves = (lengths.cumsum() - lengths)[units] - (lengths[units].cumsum() - lengths[units])
     steps = np.arange(int(total)) + moves.repeat(lengths[units])
-    table, rows = _sequences_of(data).table, jax.device_get(prepared).unpack(lengths)
+    table, rows = _sequences_of(model, data).table, jax.device_get(prepared).unpack(lengths)
     return Data(
         Table(table.cells[steps], table.names, table.argument),
         lengths=lengths[units],
@@ -122,9 +129,10 @@ def repeated(data: Data, prepared: Prepared, counts: np.ndarray) -> Data:
     )
 
 
-def _sequences_of(data: Data) -> Sequences:
+def _sequences_of(model: Model, data: Data) -> Sequences:
     """Read the values of ``data`` as sequences, and ignore its other fields."""
-    return read_sequences(Data(data.values, lengths=data.lengths))
+    read = model._read_sequences if isinstance(model, ReadsSequences) else read_sequences
+    return read(Data(data.values, lengths=data.lengths))
 
 
 def _take(rows: DataLike, index: np.ndarray) -> DataLike:

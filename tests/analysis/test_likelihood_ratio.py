@@ -160,7 +160,8 @@ def simulate(model, params, data):
     """The prepared data with its weights turned into copies, and one replicate of it."""
     model = model.bind(data)
     prepared = model.prepare(data)
-    data = simulation.repeated(data, prepared, simulation.frequencies(model, data, prepared))
+    counts = simulation.frequencies(model, data, prepared)
+    data = simulation.repeated(model, data, prepared, counts)
     observed = model.prepare(data)
     drawn = simulation.Simulator(model, data, observed).draw(params, np.random.default_rng(0))
     return observed, simulation.with_missing_values(model.prepare(drawn), observed)

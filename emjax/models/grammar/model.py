@@ -10,6 +10,7 @@ from emjax.constraints import positive, simplex
 from emjax.core import numerics, parameters
 from emjax.core.data.containers import to_device
 from emjax.core.data.packing import PackedSequences, SequenceModel
+from emjax.core.data.sequences import Sequences
 from emjax.core.errors import DataError, whole_number
 from emjax.core.model import read_arguments, read_key
 from emjax.core.numerics.chunks import map_over_chunks, sum_over_chunks
@@ -266,6 +267,9 @@ class PCFG(SequenceModel):
                 f"{argument}: binary[A] and lexical[A] must together sum to 1 for each symbol A, "
                 f"but sum to {np.round(totals, 5).tolist()}."
             )
+
+    def _read_sequences(self, data: DataLike) -> Sequences:
+        return read_sentences(data)
 
     def summarize(self, data: DataLike) -> Stats:
         sentences = read_sentences(data)
