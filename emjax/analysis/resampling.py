@@ -1,7 +1,8 @@
 """Resamples data for the bootstrap, and splits it for cross-validation.
 
-Both work on sampling units: the rows, or the whole sequences. They change the units' weights where
-the model takes weights, so that every resample has the shape of the data and shares its program.
+Both work on sampling units: the rows, or the whole sequences or groups. They change the units'
+weights where the model takes weights, so that every resample has the shape of the data and shares
+its program.
 """
 
 from typing import Protocol, Self, runtime_checkable
@@ -11,23 +12,18 @@ import numpy as np
 
 from emjax.core import numerics
 from emjax.core.data.containers import Rows
+from emjax.core.data.packing import Packed
 from emjax.core.model import Model
 from emjax.core.types import HostArray, PyTree
 
 
 @runtime_checkable
 class Sequential(Protocol):
-    """Prepared data whose sampling units are sequences, several of which may share one row.
+    """Prepared data whose sampling units are sequences in time, whose ends can be held out.
 
     The data offers this and not the model, so that it also holds for a model that wraps a sequence
     model and passes on its `Model.prepare`, as `Variational` does.
     """
-
-    def sequence_weights(self) -> HostArray:
-        """Return the weight of each sequence."""
-
-    def reweight_sequences(self, factors: np.ndarray) -> Self:
-        """Multiply the weight of each sequence by its factor."""
 
     def without_endings(self, n_parts: int) -> Self:
         """Leave out the last of ``n_parts`` equal parts of each sequence."""
@@ -37,7 +33,7 @@ class Sequential(Protocol):
 
 
 class SamplingUnits:
-    """The rows of a model's prepared data, or its whole sequences.
+    """The rows of a model's prepared data, or its whole sequences or groups.
 
     Attributes:
         data: the prepared data, on the host.
@@ -79,7 +75,7 @@ class SamplingUnits:
         return [(self._with_counts(frequencies - fold), self._with_counts(fold)) for fold in folds]
 
     def _weights(self) -> HostArray:
-        if isinstance(self.data, Sequential):
+        if isinstance(self.data, Packed):
             return self.data.sequence_weights()
         ones = np.ones(self.model.n_rows(self.data))
         # Prepared data may be any pytree of the user's, with or without a field of this name.
@@ -89,7 +85,7 @@ class SamplingUnits:
     def _with_counts(self, counts: np.ndarray) -> PyTree:
         """Return the prepared data in which each unit stands for ``counts`` observations."""
         factors = np.asarray(numerics.divide(counts, self.frequencies), numerics.float_dtype())
-        if isinstance(self.data, Sequential):
+        if isinstance(self.data, Packed):
             return self.data.reweight_sequences(factors)
         if (reweighted := self.model.reweight(self.data, factors)) is not None:
             return reweighted

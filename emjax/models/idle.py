@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax.core.errors import Flaw
+from emjax.core.errors import DataError, Flaw
 from emjax.core.family import Family
 from emjax.core.module import attributes, is_built_in, rebuild
 from emjax.core.projection import Projectable
@@ -53,7 +53,11 @@ class WithIdle(ComponentModel):
         return self.original.summarize(data)
 
     def adapt(self, summary: Stats) -> Self:
-        return rebuild(type(self), _attributes_for(self.original.adapt(summary), self.n_components))
+        bound = self.original.adapt(summary)
+        if bound.latent_design is not None:
+            # `emjax.select` takes a refusal as its cue to fit the original instead.
+            raise DataError("A softmax of latent covariates cannot give a probability of zero.")
+        return rebuild(type(self), _attributes_for(bound, self.n_components))
 
     def prepare(self, data: DataLike) -> Prepared:
         # Compiled code has no original, but gets only data that is prepared already.
@@ -129,19 +133,23 @@ class WithIdle(ComponentModel):
         return params | self.from_family(self.family.pick(self.of_family(params), sources))
 
 
-class MixtureWithIdle(WithIdle, Mixture):
+# The bases differ in optional arguments of their hooks, which `select` never passes.
+class MixtureWithIdle(WithIdle, Mixture):  # type: ignore[misc]
     """A `Mixture` whose last components have a weight of zero."""
 
 
-class HMMWithIdle(WithIdle, HMM):
+class HMMWithIdle(WithIdle, HMM):  # type: ignore[misc]
     """An `HMM` whose last states are never entered."""
 
 
 def with_idle(model: ComponentModel, total: int) -> WithIdle | None:
     """Add idle components to ``model`` to make ``total``. None if they could change its fit."""
-    cls = {Mixture: MixtureWithIdle, HMM: HMMWithIdle}.get(type(model))
+    classes: dict[type, type[WithIdle]] = {Mixture: MixtureWithIdle, HMM: HMMWithIdle}
+    cls = classes.get(type(model))
     factors = _factors(model.family)
     if cls is None or not is_built_in(model) or any(isinstance(f, ComponentModel) for f in factors):
+        return None
+    if model.latent_design is not None:
         return None
     # A prior that names each component fits only one size.
     if not (model.family.exchangeable and probabilities.is_symmetric(model.prior)):

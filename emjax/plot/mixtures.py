@@ -1,5 +1,6 @@
 """The plot of a mixture's components over its data."""
 
+import functools
 from collections.abc import Iterable
 from typing import cast
 
@@ -45,7 +46,7 @@ def mixture(
     Data with one column is drawn as a histogram, under each component's weighted density. Two
     columns are drawn as points in the colour of their most probable component, with an ellipse of
     Mahalanobis radius 2 for each Gaussian or Student t component. A regression's response is drawn
-    against its first covariate.
+    against its first covariate. Weights that depend on latent covariates are averaged over rows.
 
     Args:
         result: what `emjax.fit` returned.
@@ -78,19 +79,22 @@ def mixture(
     names = [canvas.column_name(table, j) for j in shown]
 
     ax = canvas.axes(ax)
-    k = reader.n_components
+    k, predict = reader.n_components, functools.partial(model.predict, params, data)
+    if isinstance(model, Mixture):
+        model, params = model._averaged(params, data)
+        params = jax.device_get(params)
     if rows.covariates is None and table.shape[1] == 1 and isinstance(model, Mixture):
         names.append(_draw_densities(ax, model, params, values[:, 0], rows.weights))
     elif rows.covariates is not None:
-        _draw_points(ax, rows.covariates[:, 0], values[:, 0], model.predict(params, data), k)
+        _draw_points(ax, rows.covariates[:, 0], values[:, 0], predict(), k)
         _draw_regression_lines(ax, reader.family, params, rows.covariates, shown[0])
         names = ["covariate 0", names[0]]
     elif len(shown) == 2:
-        _draw_points(ax, values[:, 0], values[:, 1], model.predict(params, data), k)
+        _draw_points(ax, values[:, 0], values[:, 1], predict(), k)
         n_rows = max(float(result.n_observations), len(values))
         _draw_centres_and_ellipses(ax, model, params, shown, n_rows)
     else:
-        _draw_stacked_histogram(ax, values[:, 0], rows.weights, model.predict(params, data), k)
+        _draw_stacked_histogram(ax, values[:, 0], rows.weights, predict(), k)
         names.append("rows")
     ax.set_xlabel(names[0], **PLAIN_TEXT)
     ax.set_ylabel(names[1], **PLAIN_TEXT)

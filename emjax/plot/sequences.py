@@ -58,7 +58,7 @@ def states(
     if isinstance(model, HMM):
         sequences, table = model.read_sequences(data), model.read(data)[0]
     else:
-        sequences = read_sequences(data)
+        sequences = read_sequences(model.match_covariates(data), takes_latent_covariates=True)
         table = in_order(sequences.table, model.columns)
     j = canvas.find_column(table, column)
     steps = _rows_of_sequence(sequences, sequence)
@@ -72,7 +72,8 @@ def states(
         _draw_path(ax, x, _concatenate(sequences, model.predict(params, data))[steps])
     else:
         mean, cov = (_concatenate(sequences, part)[steps] for part in model.smooth(params, data))
-        _draw_signal(ax, x, params, j, mean, cov)
+        covariates = sequences.rows.covariates
+        _draw_signal(ax, x, params, j, mean, cov, None if covariates is None else covariates[steps])
     ax.set_xlabel("step" if times is None else "time")
     ax.set_ylabel(canvas.column_name(table, j), **PLAIN_TEXT)
     ax.margins(x=0)
@@ -127,11 +128,19 @@ def _draw_path(ax: Axes, x: np.ndarray, path: np.ndarray) -> None:
 
 
 def _draw_signal(
-    ax: Axes, x: np.ndarray, params: Params, column: int, mean: np.ndarray, cov: np.ndarray
+    ax: Axes,
+    x: np.ndarray,
+    params: Params,
+    column: int,
+    mean: np.ndarray,
+    cov: np.ndarray,
+    covariates: np.ndarray | None,
 ) -> None:
     """Draw the smoothed signal of a ``column``, given the states' smoothed ``mean`` and ``cov``."""
     loadings = np.asarray(params["observation"])[column]
     signal = mean @ loadings
+    if covariates is not None:
+        signal = signal + covariates @ np.asarray(params["observation_coef"])[column]
     spread = 2 * np.sqrt(np.maximum(cov @ loadings @ loadings, 0))
     ax.plot(x, signal, color=BEST_COLOUR, linewidth=2, label="smoothed")
     ax.fill_between(x, signal - spread, signal + spread, color=BEST_COLOUR, alpha=0.2, linewidth=0)

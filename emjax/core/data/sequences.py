@@ -18,7 +18,7 @@ from emjax.core.data.containers import (
     to_device,
 )
 from emjax.core.data.names import Match, is_frame
-from emjax.core.data.packing import PackedSequences, mark_starts, pack, place
+from emjax.core.data.packing import PackedSequences, mark_starts, pack, unpack_array
 from emjax.core.data.table import Table, read_array
 from emjax.core.errors import DataError, whole_number
 from emjax.core.types import DataLike, HostArray
@@ -69,9 +69,7 @@ class Sequences(NamedTuple):
 
         The array may be that of padded data, with more slots and steps.
         """
-        places, (b, t) = place(self.lengths, self.table.shape[0])
-        array = array if numerics.is_traced(array) else np.asarray(array)
-        return array[:b, :t].reshape(b * t, *array.shape[2:])[places]
+        return unpack_array(array, self.lengths, self.table.shape[0])
 
     def arrange(self, steps: HostArray) -> Any:
         """Split or reshape ``steps (n, ...)`` into the form in which the sequences were given."""

@@ -42,6 +42,8 @@ class Stream:
 def slices(data: DataLike, size: int) -> Stream:
     """Make a stream of ``size`` rows at a time from an array, or from a `Data` of arrays."""
     n = len(as_data(data).values)
+    # A group's rows may lie anywhere, and must all be in one batch.
+    size = size if as_data(data).groups is None else n
 
     def batch(rows: slice) -> DataLike:
         if not isinstance(data, Data):

@@ -5,29 +5,34 @@ the parameters, input validation, sampling, and the checks and the ordering of a
 """
 
 import contextlib
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax.constraints import simplex
 from emjax.core import family_parameters, numerics, parameters
-from emjax.core.data.containers import Data, Rows, read_rows, to_device
+from emjax.core.data.containers import Data, Rows, as_data, read_rows, to_device
+from emjax.core.data.packing import Packed
 from emjax.core.data.padding import without_compiling
 from emjax.core.data.screening import warn_of_findings
 from emjax.core.data.table import Table
 from emjax.core.errors import DataError, Flaw, whole_number
 from emjax.core.family import Family
-from emjax.core.model import as_floats, read_params
-from emjax.core.module import is_built_in
+from emjax.core.model import as_floats, read_arguments, read_params
+from emjax.core.module import attributes, for_device, is_built_in, rebuild
 from emjax.core.numerics.chunks import chunk_rows
+from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, HostArray, Key, Params, Prepared, Scalar, Stats
 from emjax.families.common.exponential_family import NO_MODE
 from emjax.families.product import Product
+from emjax.families.regression.base import Design
 from emjax.models.common import probabilities
 from emjax.models.common.arguments import CovariateModel, as_given
 from emjax.models.common.data_summary import DataSummary
+from emjax.models.common.probabilities import Probabilities
+from emjax.models.common.softmax_regression import SoftmaxRegression
 from emjax.models.starts.recipes import NAMED
 from emjax.models.starts.spectral import check_spectral
 
@@ -50,20 +55,22 @@ class ComponentModel(CovariateModel):
     """A model whose rows each come from one of ``n_components`` members of ``family``.
 
     The parameters are the model's own probabilities, such as ``weights``, and the family's. The
-    statistics are a named tuple: the expected counts for each name in `own`, in that order, and
-    then the family's statistics as ``family``.
+    statistics are a named tuple: the expected counts for each of `probability_names`, in that
+    order, and then the family's statistics as ``family``.
 
     Attributes:
-        own: the names of the model's own parameters. A parameter of the family that has one of
-            these names takes the prefix ``"component."``.
+        probability_names: the names of the model's own probabilities. The first is a vector and
+            any second a matrix. Latent covariates act on the last.
         can_nest: true if the model may be the family of another model.
         prior: the prior on the model's own parameters, or None.
         columns: the names of the training data's columns, once bound to a data frame.
+        latent_design: a summary of the training data's latent covariates, or None if it had none.
     """
 
-    own: ClassVar[tuple[str, ...]]
+    probability_names: ClassVar[tuple[str, ...]]
     can_nest: ClassVar[bool] = True
-    host_only = ("columns", "covariate_names")
+    host_only: ClassVar[tuple[str, ...]] = ("columns", *CovariateModel.host_only)
+    latent_design: Design | None = None
     strategies = (*NAMED, "spectral")
     independent_rows = True
 
@@ -73,18 +80,21 @@ class ComponentModel(CovariateModel):
         refuses_to_nest = isinstance(family, ComponentModel) and not family.can_nest
         if not isinstance(family, Family) or refuses_to_nest:
             raise TypeError(f"family must be an em.Family such as em.Gaussian(), not {family!r}.")
-        self.family = family
+        # Latent covariates belong to the outer model, even if the inner one was fitted to some.
+        self.family = family._with_design(None) if isinstance(family, ComponentModel) else family
         self.n_components = n_components
-        self.prior = probabilities.read_prior(prior, (n_components,) * len(self.own))
+        self.prior = probabilities.read_prior(prior, (n_components,) * len(self.probability_names))
         self.columns: tuple[Any, ...] | None = None
 
     @property
     def constraints(self) -> dict[str, Any]:
-        return dict.fromkeys(self.own, simplex) | self.from_family(dict(self.family.constraints))
+        own = {name: c for part in self._probabilities for name, c in part.constraints.items()}
+        return own | self.from_family(dict(self.family.constraints))
 
     @property
     def additive(self) -> bool:
-        return self.family.additive
+        # A regression on latent covariates has no sufficient statistics.
+        return self.family.additive and self.latent_design is None
 
     @property
     def monotone(self) -> bool:
@@ -105,14 +115,83 @@ class ComponentModel(CovariateModel):
 
         return with_idle(self, total)
 
+    # The model's own probabilities, which may depend on latent covariates.
+
+    @property
+    def _probabilities(self) -> list[Probabilities]:
+        """One object for each of `probability_names`, which does its part of Q and the M-step."""
+        parts = [
+            Probabilities(name, (self.n_components,) * rank, self.prior)
+            for rank, name in enumerate(self.probability_names, 1)
+        ]
+        if self.latent_design is not None:
+            parts[-1] = SoftmaxRegression(parts[-1].name, parts[-1].shape, None, self.latent_design)
+        return parts
+
+    def _with_design(self, design: Design | None) -> Self:
+        """Return this model for latent covariates of this ``design``, or for none."""
+        if design is self.latent_design:
+            return self
+        # The attribute is left out unless it is needed, so that older releases can read the model.
+        others = {name: v for name, v in attributes(self).items() if name != "latent_design"}
+        if design is None:
+            return rebuild(type(self), others)
+        if self.prior is not None:
+            raise DataError(
+                f"With latent_covariates, the parameter {self.probability_names[-1]!r} becomes a "
+                f"regression, to which {self.prior!r} does not apply. Leave that prior out."
+            )
+        return rebuild(type(self), others | {"latent_design": design})
+
+    def _suited_to(self, params: Params, data: Prepared) -> Self:
+        """Return the model that takes ``params`` and prepared ``data``, even if unbound."""
+        given = as_data(data.steps if isinstance(data, Packed) else data).latent_covariates
+        name = self.probability_names[-1]
+        names = params.keys() if isinstance(params, Mapping) else ()
+        if given is None:
+            if name not in names and f"{name}_coef" in names:
+                raise DataError(f"params has {name}_coef, which needs latent_covariates.")
+            return self._with_design(None)
+        p = given.shape[-1]
+        # An unbound model measures the covariates from zero. That affects nothing but rounding.
+        design = self.latent_design or Design(np.zeros(p), np.eye(p), np.array(False))
+        if p != (expected := len(design.centre)):
+            raise DataError(
+                f"latent_covariates has {p} columns, but the model was fitted to {expected}."
+            )
+        model = self._with_design(design)
+        if name in names:
+            raise DataError(
+                f"latent_covariates were given, but params has {name} and not {name}_intercept "
+                f"and {name}_coef, so it takes none."
+            )
+        return model
+
+    def _from_probs(self, params: Params) -> Params:
+        """Convert ``params`` whose own probabilities are the same in all rows to this model's."""
+        part = self._probabilities[-1]
+        others = {name: value for name, value in params.items() if name != part.name}
+        return part.from_probs(params[part.name]) | others
+
     # The names of the parameters.
+
+    @property
+    def own(self) -> tuple[str, ...]:
+        """The names of the model's own parameters."""
+        return tuple(name for part in self._probabilities for name in part.names)
+
+    @property
+    def _reserved(self) -> tuple[str, ...]:
+        """The names for which a parameter of the family takes the prefix ``"component."``."""
+        extra = () if self.latent_design is None else self.own
+        return (*self.probability_names, *extra)
 
     def of_family(self, params: Params) -> Params:
         """Select the family's parameters from ``params``, under the family's own names."""
         entries = {
             name.removeprefix(_PREFIX) if self._is_taken(name) else name: value
             for name, value in params.items()
-            if name not in self.own
+            if name not in self._reserved
         }
         return family_parameters.from_dict(entries)
 
@@ -125,12 +204,12 @@ class ComponentModel(CovariateModel):
 
     def _is_taken(self, name: str) -> bool:
         """Whether ``name``, without its prefixes, is or lies in one of the model's own names."""
-        return family_parameters.is_within(name.replace(_PREFIX, ""), self.own)
+        return family_parameters.is_within(name.replace(_PREFIX, ""), self._reserved)
 
     # The prior.
 
     def log_prior(self, params: Params) -> Scalar:
-        own = sum(probabilities.log_prior(params[name], self.prior) for name in self.own)
+        own = sum(part.log_prior(params) for part in self._probabilities)
         return own + self.family.total_log_prior(self.of_family(params))
 
     # Reading data.
@@ -179,7 +258,8 @@ class ComponentModel(CovariateModel):
         survey = self.family.survey(table, rows)
         covariates = self.covariate_table(data, rows)
         used = self._product.locate_columns(table) if self._product else None
-        return DataSummary.of(table, rows, self.n_components, covariates, used), survey
+        latent = self.covariate_table(data, rows, "latent_covariates")
+        return DataSummary.of(table, rows, self.n_components, covariates, used, latent), survey
 
     def adapt(self, summary: tuple[DataSummary, Stats]) -> Self:
         data_summary, survey = summary
@@ -191,10 +271,18 @@ class ComponentModel(CovariateModel):
             )
         self.check_size(data_summary)
         family = self.family.tailor(survey, self.n_components)
-        warn_of_findings(data_summary.screening, data_summary.covariates)
-        covariate_names = data_summary.covariates and data_summary.covariates.names
-        return self.replace(
-            family=family, columns=data_summary.names, covariate_names=covariate_names
+        covariates, latent = data_summary.covariates, data_summary.latent_covariates
+        warn_of_findings(data_summary.screening, covariates, latent)
+        design = None
+        if (columns := data_summary.latent_columns) is not None:
+            names = tuple(f"{name} of the latent_covariates" for name in columns.names)
+            columns.replace(names=names).check()
+            design = Design.of(columns)
+        return self._with_design(design).replace(
+            family=family,
+            columns=data_summary.names,
+            covariate_names=covariates and covariates.names,
+            latent_covariate_names=latent and latent.names,
         )
 
     def check_size(self, data_summary: DataSummary) -> None:
@@ -218,7 +306,7 @@ class ComponentModel(CovariateModel):
 
     def _own_like(self) -> dict[str, np.ndarray]:
         """Make arrays with the shapes of the model's own parameters."""
-        return {name: np.ones((self.n_components,) * (i + 1)) for i, name in enumerate(self.own)}
+        return {name: like for part in self._probabilities for name, like in part.like().items()}
 
     def check_strategy(self, strategy: str, data: DataLike) -> None:
         if strategy == "spectral":
@@ -226,19 +314,44 @@ class ComponentModel(CovariateModel):
 
     # Using a fit.
 
-    def read_sample_arguments(
-        self, params: Params, n: int, covariates: DataLike, lengths: DataLike = None
-    ) -> tuple[Params, Rows]:
-        """Validate the arguments of ``sample``.
+    @entry_point
+    def log_likelihood(self, params: Params, data: DataLike) -> Scalar:
+        """Compute the log-likelihood of any data.
+
+        Args:
+            params: all the parameters, such as ``result.params``.
+            data: data in any form that `emjax.fit` takes, other than a stream.
 
         Returns:
-            The parameters as arrays, and ``n`` rows that hold the covariates but no values.
+            The total in nats, with all constants included.
         """
-        if (covariates is not None) != self.family.takes_covariates:
+        data = self.prepare(data)
+        return super(ComponentModel, self._suited_to(params, data)).log_likelihood(params, data)
+
+    def read_arguments(self, params: Params, data: DataLike) -> tuple[Self, Params, Prepared]:
+        """Validate the arguments of a method such as ``predict``, and ready them for compiling."""
+        data = self.prepare(data)
+        return read_arguments(self._suited_to(params, data), params, data)
+
+    def read_sample_arguments(
+        self, params: Params, n: int, inputs: Data
+    ) -> tuple[Self, Params, Rows]:
+        """Validate the arguments of ``sample``, of which ``inputs`` holds the covariates.
+
+        Returns:
+            The model, the parameters, and ``n`` rows that hold the covariates but no values, all
+            ready for compiled code.
+        """
+        if (inputs.covariates is not None) != self.family.takes_covariates:
             needs = "needs" if self.family.takes_covariates else "takes no"
             raise DataError(f"To sample, {self.family!r} {needs} covariates.")
-        data = self.match_covariates(Data(None, covariates=covariates, lengths=lengths))
-        rows = read_rows(data, whole_number("n", n))
+        inputs = self.match_covariates(inputs)
+        rows = read_rows(inputs, whole_number("n", n), takes_latent_covariates=True)
+        model = self._suited_to(params, rows)
+        return for_device(model), model._read_without_values(params, rows), to_device(rows)
+
+    def _read_without_values(self, params: Params, rows: Rows) -> Params:
+        """Validate ``params`` against ``rows`` that have no values."""
         # A user may leave out axes of length 1. There is no data to tell the number of columns, so
         # see whether the parameters can be read as those of a single column.
         with contextlib.suppress(ValueError):
@@ -253,7 +366,7 @@ class ComponentModel(CovariateModel):
         components = family_parameters.read_components(
             self, self.one_column(rows), self.of_family(given), k, self.family.shared
         )
-        return as_floats(own) | self.from_family(components), to_device(rows)
+        return as_floats(own) | self.from_family(components)
 
     def one_column(self, rows: Rows) -> Any:
         """Give ``rows`` one column of zeros, as prepared data from which to infer shapes."""
@@ -308,7 +421,8 @@ class ComponentModel(CovariateModel):
         return self.family.runaways(self.of_family(params), rows, self.of_family(fixed))
 
     def rounding(self, params: Params, data: DataLike) -> Scalar:
-        return self.n_observations(data) * self.mean_rounding(params)
+        own = self._probabilities[-1].rounding(params, self.rows(data))
+        return self.n_observations(data) * self.mean_rounding(params) + own
 
     def mean_rounding(self, params: Params) -> Scalar:
         """The rounding error of an average row's log density, beyond that of an ordinary sum."""
@@ -324,7 +438,7 @@ class ComponentModel(CovariateModel):
         Returns:
             The parameters with the old component ``order[j]`` in place ``j``.
         """
-        own = {name: params[name][jnp.ix_(*[order] * params[name].ndim)] for name in self.own}
+        own = {n: v for part in self._probabilities for n, v in part.permute(params, order).items()}
         return own | self.from_family(self.family.pick(self.of_family(params), order))
 
     def canonical(self, params: Params, data: DataLike) -> Params:
@@ -368,8 +482,8 @@ def most_probable(posterior: Array) -> Array:
     """The label of each row of ``posterior (n, k)``; -1 where no component can produce the row."""
 
     def labels(posterior: Array) -> Array:
-        possible = (posterior > 0).any(axis=1)
-        return numerics.namespace(posterior).where(possible, posterior.argmax(axis=1), -1)
+        possible = (posterior > 0).any(axis=-1)
+        return numerics.namespace(posterior).where(possible, posterior.argmax(axis=-1), -1)
 
     return without_compiling(labels, posterior)
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from emjax.core import numerics, parameters
 from emjax.core.data.containers import Rows
+from emjax.core.data.groups import PackedGroups
 from emjax.core.errors import Flaw
 from emjax.core.family import Family
 from emjax.core.types import Array, Fixed, Params
@@ -103,9 +104,12 @@ class _Factor(NamedTuple):
 
 
 def unidentified(
-    model: ComponentModel, params: Params, rows: Rows, fixed: Fixed
+    model: ComponentModel, params: Params, rows: Rows | PackedGroups, fixed: Fixed
 ) -> dict[Flaw, Array]:
     """Whether a mixture of discrete components has more free parameters than it can identify."""
+    # Groups and latent covariates both reveal more than the table of single rows does.
+    if isinstance(rows, PackedGroups) or rows.latent_covariates is not None:
+        return {}
     parts = _discrete_factors(model.family, rows)
     if parts is None:
         return {}

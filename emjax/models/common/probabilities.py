@@ -1,20 +1,113 @@
-"""Priors and fixed entries for a model's own probabilities, such as weights and transitions.
+"""A model's own probabilities, such as weights and transitions, with priors and fixed entries.
 
 The M-step of such probabilities divides expected counts by their total. A Dirichlet prior adds
 pseudocounts before the division. Fixed entries stay out of it, and the free entries then share
 whatever probability the fixed ones leave.
 """
 
+import dataclasses
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from emjax.constraints import simplex
+from emjax.constraints import Constraint, simplex
 from emjax.core import numerics
-from emjax.core.types import Array, Scalar
+from emjax.core.data.containers import Rows
+from emjax.core.errors import Flaw
+from emjax.core.types import Array, Fixed, Params, Scalar
 from emjax.priors import Dirichlet, StickBreaking
 
 Prior = Dirichlet | StickBreaking
+
+
+@dataclasses.dataclass(frozen=True)
+class Probabilities:
+    """Probabilities that are the same for all rows, and are themselves a parameter.
+
+    `SoftmaxRegression` has the same methods, for probabilities that depend on latent covariates.
+    Both take all of a model's ``params``, and return only their own.
+
+    Attributes:
+        name: what the model calls them, such as "weights".
+        shape: ``(k,)``, or ``(k, k)`` for one distribution in each row.
+        prior: the model's prior, or None.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    prior: Prior | None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the parameters."""
+        return (self.name,)
+
+    @property
+    def constraints(self) -> dict[str, Constraint]:
+        """The constraints of the parameters."""
+        return {self.name: simplex}
+
+    def like(self) -> dict[str, np.ndarray]:
+        """Make arrays with the shapes of the parameters."""
+        return {self.name: np.ones(self.shape)}
+
+    def from_probs(self, probs: Array) -> Params:
+        """Make the parameters that give every row these probabilities."""
+        return {self.name: probs}
+
+    def permute(self, params: Params, order: Array) -> Params:
+        """Relabel the components, with the old ``order[j]`` in place ``j``."""
+        return {self.name: params[self.name][jnp.ix_(*[order] * len(self.shape))]}
+
+    # The probabilities.
+
+    def log_probs(self, params: Params, rows: Rows) -> Array:
+        """The log probabilities, with a last axis for the rows, of length 1 if all are alike."""
+        return numerics.safe_log(params[self.name])[..., None]
+
+    def typical(self, params: Params) -> Array:
+        """The probabilities of a row at the centre of the training data."""
+        return params[self.name]
+
+    def average(self, params: Params, rows: Rows) -> Array:
+        """The weighted mean of the probabilities of ``rows``."""
+        return params[self.name]
+
+    # Q and the M-step.
+
+    def counts(self, responsibilities: Array) -> Array:
+        """Reduce weighted ``responsibilities (k, n)`` to the counts that Q needs: Nⱼ = Σᵢ rᵢⱼ."""
+        return responsibilities.sum(axis=1)
+
+    def q(self, params: Params, counts: Array, rows: Rows) -> Scalar:
+        """Compute this part of Q: Σⱼ Nⱼ log pⱼ, where 0 log 0 = 0."""
+        return numerics.weigh(counts, numerics.safe_log(params[self.name])).sum()
+
+    def maximize(self, params: Params, counts: Array, rows: Rows, fixed: Fixed) -> Params:
+        """Take this part of the M-step: pⱼ = Nⱼ / Σ N, but for a prior or fixed entries."""
+        return {self.name: maximize(counts, params[self.name], self.prior, fixed.get(self.name))}
+
+    def log_prior(self, params: Params) -> Scalar:
+        """Compute the log density of the prior."""
+        return log_prior(params[self.name], self.prior)
+
+    # Checking a fit.
+
+    def flaws(
+        self, params: Params, rows: Rows, fixed: Fixed, totals: Callable[[], Array]
+    ) -> dict[Flaw, Array]:
+        """Find estimates that the data does not determine.
+
+        ``totals()`` computes how many times each distribution is drawn from at each row, which is
+        ``(n,)`` for weights and ``(k, n)`` for transitions.
+        """
+        return {}
+
+    def rounding(self, params: Params, rows: Rows) -> Scalar | float:
+        """Estimate the log-likelihood's extra rounding error, as `Model.rounding` does."""
+        return 0.0
 
 
 def read_prior(prior: object, shape: tuple[int, ...]) -> Prior | None:

@@ -4,13 +4,12 @@ from typing import Self
 
 import numpy as np
 
-from emjax.core.data.containers import Rows
+from emjax.core.data.containers import Data, Rows, to_device
 from emjax.core.data.packing import PackedSequences, SequenceModel, pack
 from emjax.core.data.padding import pad
 from emjax.core.data.sequences import Sequences, first_steps
 from emjax.core.data.table import Table
-from emjax.core.model import read_arguments, read_key
-from emjax.core.module import for_device
+from emjax.core.model import read_key
 from emjax.core.runtime.compilation import jit
 from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, HostArray, Key, KeyLike, Params
@@ -20,8 +19,8 @@ from emjax.models.common.components import ComponentModel
 class SequenceComponents(ComponentModel, SequenceModel):
     """The base class of `HMM` and of mixtures of HMMs.
 
-    A subclass writes `read_sequences`, `draw_steps` and `fill_steps`. This class packs the
-    sequences, and arranges results as the user arranged the data.
+    A subclass writes `read_sequences`, `draw_steps`, `fill_steps` and `score_steps`. This class
+    packs the sequences, and arranges results as the user arranged the data.
     """
 
     def read_sequences(self, data: DataLike) -> Sequences:
@@ -34,6 +33,10 @@ class SequenceComponents(ComponentModel, SequenceModel):
 
     def fill_steps(self, params: Params, packed: PackedSequences) -> Array:
         """Return the values of all steps, ``(b t, d)``, with the missing cells filled in."""
+        raise NotImplementedError
+
+    def score_steps(self, params: Params, packed: PackedSequences) -> Array:
+        """Return terms ``(b t,)`` whose sum over a sequence's steps is its log-likelihood."""
         raise NotImplementedError
 
     def read(self, data: DataLike) -> tuple[Table, Rows]:
@@ -53,7 +56,7 @@ class SequenceComponents(ComponentModel, SequenceModel):
             packed and padded data for compiled code.
         """
         sequences = self._read_matched(data).unweighted()
-        model, params, packed = read_arguments(self, params, self._pack(sequences))
+        model, params, packed = self.read_arguments(params, self._pack(sequences))
         return sequences, (model, params, pad(model, packed))
 
     def _read_matched(self, data: DataLike) -> Sequences:
@@ -65,6 +68,20 @@ class SequenceComponents(ComponentModel, SequenceModel):
 
     def one_column(self, rows: Rows) -> PackedSequences:
         return pack(super().one_column(rows), np.array([len(rows.weights)]))
+
+    @entry_point
+    def pointwise_log_likelihood(self, params: Params, data: DataLike) -> Array:
+        """Compute the log-likelihood of each sequence, for anomaly scores or cross-validation.
+
+        Args:
+            params: the parameters, such as ``result.params``.
+            data: ``b`` sequences, in any form that `emjax.fit` takes. Weights are ignored.
+
+        Returns:
+            ``(b,)``, in nats; -inf for an impossible sequence.
+        """
+        sequences, arguments = self.read_steps(params, data)
+        return to_device(sequences.at_ends(sequences.unpack(_log_likelihoods(*arguments))))
 
     @entry_point
     def impute(self, params: Params, data: DataLike) -> DataLike:
@@ -90,6 +107,7 @@ class SequenceComponents(ComponentModel, SequenceModel):
         *,
         covariates: DataLike = None,
         lengths: DataLike = None,
+        latent_covariates: DataLike = None,
     ) -> HostArray:
         """Draw random sequences.
 
@@ -99,13 +117,20 @@ class SequenceComponents(ComponentModel, SequenceModel):
             n: the total number of steps.
             covariates: ``(n, p)``, if the family is a regression.
             lengths: the sequences' lengths, which add up to ``n``; by default one sequence.
+            latent_covariates: ``(n, p)``, if the transitions depend on them.
 
         Returns:
             The values ``(n, d)``, with the sequences end to end.
         """
-        params, rows = self.read_sample_arguments(params, n, covariates)
+        inputs = Data(None, covariates=covariates, latent_covariates=latent_covariates)
+        model, params, rows = self.read_sample_arguments(params, n, inputs)
         first = first_steps(lengths, n)
-        return self.family.decode(_sample(for_device(self), params, read_key(key), rows, first))
+        return self.family.decode(_sample(model, params, read_key(key), rows, first))
+
+
+@jit
+def _log_likelihoods(model: SequenceComponents, params: Params, packed: PackedSequences) -> Array:
+    return packed.totals(model.score_steps(params, packed)).reshape(packed.starts.shape)
 
 
 @jit

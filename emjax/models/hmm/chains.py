@@ -76,11 +76,22 @@ class LogChain(NamedTuple):
             each packed step. The matrix of a sequence's first step has no effect.
         temperature: T. Each path has its probability raised to the power 1/T, and T = 0 is
             Viterbi's algorithm.
+        log_transition: the logarithm of ``transition``, if that is known even where it underflows.
     """
 
     initial: Array
     transition: Array
     temperature: Temperature = None
+    log_transition: Array | None = None
+
+    def with_log_transition(self, logs: Array) -> "LogChain":
+        """Replace the transitions by those that have these logarithms."""
+        return self._replace(transition=jnp.exp(logs), log_transition=logs)
+
+    def converted_transition(self) -> Array:
+        """Return ``transition`` in this chain's arithmetic."""
+        logs = self.log_transition
+        return numerics.safe_log(self.transition) if logs is None else logs
 
     def from_probabilities(self, probabilities: Array) -> Array:
         """Convert probabilities to this chain's arithmetic."""
@@ -151,6 +162,12 @@ class ScaledChain(NamedTuple):
     initial: Array
     transition: Array
     temperature: None = None
+
+    def with_log_transition(self, logs: Array) -> "ScaledChain":
+        return self._replace(transition=jnp.exp(logs))
+
+    def converted_transition(self) -> Array:
+        return self.transition
 
     def from_probabilities(self, probabilities: Array) -> Array:
         return probabilities

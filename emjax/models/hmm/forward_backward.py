@@ -119,7 +119,7 @@ def forward_pass(
     # Divide each step's densities by their largest, so that they cannot all underflow.
     log_densities = jnp.where(weights > 0, log_densities, 0)
     peak = peak_of(log_densities)
-    transition = chain.from_probabilities(chain.transition)
+    transition = chain.converted_transition()
     if transition.ndim > 2:
         transition = jnp.moveaxis(grid.fold(transition), 1, -1)
     steps = Step(

@@ -10,16 +10,15 @@ from emjax.core.data.containers import Data, Rows, as_data, read_rows
 from emjax.core.data.packing import PackedSequences
 from emjax.core.data.sequences import Sequences, check_one_each, read_sequences
 from emjax.core.errors import COINCIDING, DataError, Flaw
-from emjax.core.runtime import device
 from emjax.core.runtime.compilation import jit
 from emjax.core.runtime.settings import entry_point
 from emjax.core.types import Array, DataLike, Fixed, Key, Params, Scalar, Stats
+from emjax.families.regression.base import Design
 from emjax.models.common.components import Temperature, merge_flaws, restrict_to_labels
 from emjax.models.common.data_summary import DataSummary
 from emjax.models.common.flaws import coinciding
 from emjax.models.common.sequence_components import SequenceComponents
 from emjax.models.hmm.chains import log_divide
-from emjax.models.hmm.forward_backward import filter_sequences
 from emjax.models.hmm.model import HMM, HMMStats, smoothed
 from emjax.models.mixture import Mixture, MixtureStats
 from emjax.models.starts import matching
@@ -70,16 +69,24 @@ class SequenceMixture(SequenceComponents, Mixture):  # type: ignore[misc]
         self, params: Params, packed: PackedSequences, temperature: Temperature = None
     ) -> tuple[Array, Scalar]:
         """Find the posterior ``(k, b t)`` of each step's sequence, and the total log-likelihood."""
+        posterior, terms = self._posterior_and_terms(params, packed, temperature)
+        return posterior, numerics.weigh(packed.step_weights.ravel(), terms).sum()
+
+    def score_steps(self, params: Params, packed: PackedSequences) -> Array:
+        return self._posterior_and_terms(params, packed)[1]
+
+    def _posterior_and_terms(
+        self, params: Params, packed: PackedSequences, temperature: Temperature = None
+    ) -> tuple[Array, Array]:
         rows = packed.rows()
         steps = self._step_log_likelihoods(params, packed, temperature)
         # Subtract each step's largest log-likelihood before summing over a sequence. The sums would
         # otherwise be so large that their differences, which decide the posterior, lose digits.
         common = jax.lax.stop_gradient(steps.max(axis=0))
-        totals = _sequence_totals(log_divide(steps, common), packed)
+        totals = packed.totals(log_divide(steps, common))
         log_joint = restrict_to_labels(numerics.safe_log(params["weights"])[:, None] + totals, rows)
         posterior, log_total = numerics.softmax(log_joint, temperature)
-        terms = common + jnp.where(packed.starts.ravel(), log_total, 0)
-        return posterior, numerics.weigh(rows.weights, terms).sum()
+        return posterior, common + jnp.where(packed.starts.ravel(), log_total, 0)
 
     def _step_log_likelihoods(
         self, params: Params, packed: PackedSequences, temperature: Temperature = None
@@ -88,8 +95,7 @@ class SequenceMixture(SequenceComponents, Mixture):  # type: ignore[misc]
         unlabelled = _weighted(packed, packed.rows().weights)
 
         def of_hmm(params: Params) -> Array:
-            _, forward = filter_sequences(*self.family.parts(params, temperature), unlabelled)
-            return forward.grid.unfold(forward.log_likelihoods).ravel()
+            return self.family.score_steps(params, unlabelled, temperature)
 
         return jax.vmap(of_hmm)(self.of_family(params))
 
@@ -116,7 +122,7 @@ class SequenceMixture(SequenceComponents, Mixture):  # type: ignore[misc]
             scores = matching.weight_scores(given["weights"], shares.sum(axis=1))
             shares = shares[matching.best_order(scores, jnp.ones(k, bool))]
         at_first_steps = jnp.zeros((k, packed.starts.size)).at[:, index].add(shares)
-        weights = _sequence_totals(at_first_steps, packed)
+        weights = packed.totals(at_first_steps)
 
         def start_hmm(key: Key, weights: Array, given: Fixed) -> Params:
             return self.family.init(key, _weighted(packed, weights), strategy=strategy, given=given)
@@ -131,8 +137,8 @@ class SequenceMixture(SequenceComponents, Mixture):  # type: ignore[misc]
         seen = ~jnp.isnan(points)
 
         def average(values: Array) -> Array:
-            total = _sequence_totals(jnp.where(seen, values, 0), packed)
-            return numerics.divide(total, _sequence_totals(1.0 * seen, packed))
+            total = packed.totals(jnp.where(seen, values, 0))
+            return numerics.divide(total, packed.totals(1.0 * seen))
 
         level = average(points)
         offsets = jnp.where(seen, points - level, 0)
@@ -185,13 +191,21 @@ class SequenceMixture(SequenceComponents, Mixture):  # type: ignore[misc]
         if isinstance(data, PackedSequences):
             return read_sequences(data)
         data = as_data(data)
-        sequences = read_sequences(data.replace(labels=None))
+        sequences = read_sequences(data.replace(labels=None), takes_latent_covariates=True)
         rows, b = sequences.rows, len(sequences.lengths)
         if data.labels is not None:
             check_one_each("labels", data.labels, b)
             labels = read_rows(Data(None, labels=data.labels), b, self.n_components).labels
             rows = rows.replace(labels=sequences.for_steps(labels))
         return sequences._replace(rows=rows)
+
+    def _with_design(self, design: Design | None) -> Self:
+        if design is not None:
+            raise DataError(
+                "A mixture of HMMs takes no latent_covariates. They are for a Mixture of rows or "
+                "for a single HMM."
+            )
+        return self
 
     def summarize(self, data: DataLike) -> Stats:
         if isinstance(data, PackedSequences):
@@ -223,7 +237,7 @@ class SequenceMixture(SequenceComponents, Mixture):  # type: ignore[misc]
         # A weight that the user fixed, even at zero, is no sign of an empty component.
         is_fixed = parameters.is_fixed(fixed, "weights", params["weights"])
         shares = jnp.where(is_fixed, 1, params["weights"])
-        count = numerics.effective_count(data.step_weights * data.starts)
+        count = numerics.effective_count(data.start_weights)
 
         def of_hmm(params: Params, fixed: Fixed, share: Scalar) -> dict[Flaw, Array]:
             return self.family.flaws(params, data, fixed, share)
@@ -231,29 +245,12 @@ class SequenceMixture(SequenceComponents, Mixture):  # type: ignore[misc]
         hmm_flaws = self.family.any_flaws(
             of_hmm, self.of_family(params), self.of_family(fixed), shares
         )
-        totals = _sequence_totals(self._step_log_likelihoods(params, data), data)
-        firsts = (data.step_weights * data.starts).ravel()
+        totals = data.totals(self._step_log_likelihoods(params, data))
+        firsts = data.start_weights.ravel()
         pairs = coinciding(totals, firsts, params["weights"]) & (data.steps.labels is None)
         return merge_flaws(
             self.component_flaws(params, count * shares, fixed), hmm_flaws, {COINCIDING: pairs}
         )
-
-
-def _sequence_totals(values: Array, packed: PackedSequences) -> Array:
-    """Replace each step's entry of ``values (..., b t)`` by the sum over the step's sequence."""
-    if device.is_cpu():
-        sequence = jnp.cumsum(packed.starts.ravel()) - 1
-        return jnp.zeros_like(values).at[..., sequence].add(values)[..., sequence]
-
-    # An accelerator would add a sequence's steps one at a time, in an order that varies between
-    # runs. So find running sums instead, in rounds that each double the steps in a sum.
-    steps, positions = jnp.arange(packed.starts.size), packed.positions().ravel()
-
-    def double(level: Array, sums: Array) -> Array:
-        return sums + jnp.where(positions >= 1 << level, jnp.roll(sums, 1 << level, axis=-1), 0)
-
-    sums = jax.lax.fori_loop(0, (packed.starts.shape[1] - 1).bit_length(), double, values)
-    return sums[..., steps + packed.remaining().ravel()]
 
 
 def _weighted(packed: PackedSequences, weights: Array) -> PackedSequences:

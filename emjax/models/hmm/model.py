@@ -4,15 +4,14 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
 from emjax.core import numerics, parameters
-from emjax.core.data.containers import Rows
+from emjax.core.data.containers import Data, Rows, to_device
 from emjax.core.data.packing import PackedSequences
 from emjax.core.data.sequences import Sequences, read_sequences
 from emjax.core.errors import COINCIDING, DataError, Flaw, whole_number
 from emjax.core.family import Family, Kernel
-from emjax.core.numerics import linalg
 from emjax.core.numerics.chunks import sum_over_chunks
 from emjax.core.runtime import device
 from emjax.core.runtime.compilation import jit
@@ -23,11 +22,18 @@ from emjax.models.common.components import Temperature, merge_flaws
 from emjax.models.common.data_summary import DataSummary
 from emjax.models.common.flaws import coinciding_on_rows, same_transitions
 from emjax.models.common.nesting import Nestable
+from emjax.models.common.probabilities import Probabilities
 from emjax.models.common.sequence_components import SequenceComponents
 from emjax.models.hmm import starts
 from emjax.models.hmm.chains import Chain, LogChain, ScaledChain
-from emjax.models.hmm.forward_backward import backward_pass, best_path, filter_sequences
+from emjax.models.hmm.forward_backward import (
+    ForwardPass,
+    backward_pass,
+    best_path,
+    filter_sequences,
+)
 from emjax.models.hmm.paths import draw_path
+from emjax.models.hmm.propagation import occupancy, propagate, span_weights
 from emjax.models.starts.components import draw_clusters
 from emjax.models.starts.partition import subsample
 from emjax.models.starts.recipes import choose_recipe
@@ -49,6 +55,7 @@ class HMMStats(NamedTuple):
     Attributes:
         initial: ``(k,)``, Nⱼ, the expected number of sequences that start in each state.
         transition: ``(k, k)``, Nᵢⱼ, the expected number of transitions from state i to state j.
+            With latent covariates it is ``(b, t, k, k)``, with the transitions into each step.
         family: the family's statistics of the steps, weighted by the responsibilities γₜⱼ.
     """
 
@@ -67,6 +74,11 @@ class HMM(Nestable, SequenceComponents):
 
     so the M-step sets initialⱼ ∝ Nⱼ and transitionᵢⱼ ∝ Nᵢⱼ, and leaves the last sum to the family.
     The parameters are ``initial (k,)``, ``transition (k, k)`` and the family's.
+
+    If the data has ``latent_covariates`` wₜ, the move from state i into step t has the
+    probabilities softmaxⱼ(transition_interceptᵢⱼ + transition_coefᵢⱼ · wₜ). Then
+    ``transition_intercept (k, k)`` and ``transition_coef (k, k, p)`` take the place of
+    ``transition``, and their column 0 is zero.
 
     Methods that give a value for each step return it as the data was arranged: one array for one
     array, and a list for a list of sequences.
@@ -94,7 +106,7 @@ class HMM(Nestable, SequenceComponents):
         recognition. Proceedings of the IEEE.
     """
 
-    own = ("initial", "transition")
+    probability_names = ("initial", "transition")
 
     def __init__(
         self, family: Family, n_states: int, prior: probabilities.Prior | None = None
@@ -102,6 +114,11 @@ class HMM(Nestable, SequenceComponents):
         super().__init__(family, whole_number("n_states", n_states), prior)
         self.n_states = self.n_components
         self.scaled = False  # True on the fast path, which `shortcut` makes.
+
+    @property
+    def _transitions(self) -> Probabilities:
+        """The transitions: one matrix, or a regression on the latent covariates."""
+        return self._probabilities[1]
 
     # The E-step, Q and the M-step.
 
@@ -112,7 +129,8 @@ class HMM(Nestable, SequenceComponents):
         kernel, chain = self.parts(params, temperature)
 
         def of_chunk(packed: PackedSequences) -> tuple[HMMStats, Scalar]:
-            rows, forward = filter_sequences(kernel, chain, packed)
+            of_steps = self._at_steps(chain, params, packed.steps)
+            rows, forward = filter_sequences(kernel, of_steps, packed)
             posterior = backward_pass(forward)
             if self.additive:
                 sums = kernel.sums(rows, posterior.responsibilities.reshape(k, -1))
@@ -131,29 +149,24 @@ class HMM(Nestable, SequenceComponents):
         return stats._replace(family=kernel.statistics(stats.family)), log_likelihood
 
     def q(self, params: Params, stats: HMMStats, data: DataLike) -> Scalar:
-        # Σₜⱼ γₜⱼ log p(xₜ | θⱼ)
-        emissions = self.family.expected_log_prob(
-            self.of_family(params), stats.family, self.rows(data)
+        rows, (initial, transitions) = self.rows(data), self._probabilities
+        return (
+            # Σₜⱼ γₜⱼ log p(xₜ | θⱼ)
+            self.family.expected_log_prob(self.of_family(params), stats.family, rows)
+            # Σⱼ Nⱼ log initialⱼ and Σᵢⱼ Nᵢⱼ log transitionᵢⱼ
+            + initial.q(params, stats.initial, rows)
+            + transitions.q(params, stats.transition, rows)
         )
-        # Σⱼ Nⱼ log initialⱼ and Σᵢⱼ Nᵢⱼ log transitionᵢⱼ, where 0 log 0 = 0.
-        initial = numerics.weigh(stats.initial, numerics.safe_log(params["initial"]))
-        transitions = numerics.weigh(stats.transition, numerics.safe_log(params["transition"]))
-        return emissions + initial.sum() + transitions.sum()
 
     def m_step(
         self, params: Params, stats: HMMStats, data: DataLike, *, fixed: Fixed | None = None
     ) -> Params:
-        fixed = fixed or {}
-        # initialⱼ = Nⱼ / Σⱼ Nⱼ and transitionᵢⱼ = Nᵢⱼ / Σⱼ Nᵢⱼ, but for a prior or fixed entries.
-        chain = {}
-        for name, counts in [("initial", stats.initial), ("transition", stats.transition)]:
-            counts = probabilities.free_counts(counts, params[name], self.prior, fixed.get(name))
-            # A state that is never left has no counts, and keeps its row of transitions.
-            chain[name] = numerics.divide(counts, counts.sum(axis=-1, keepdims=True), params[name])
-        chain = parameters.impose(chain, fixed, self.constraints)
-
+        fixed, rows, (initial, transitions) = fixed or {}, self.rows(data), self._probabilities
+        # initialⱼ = Nⱼ / Σⱼ Nⱼ and transitionᵢⱼ = Nᵢⱼ / Σⱼ Nᵢⱼ
+        chain = initial.maximize(params, stats.initial, rows, fixed)
+        chain |= transitions.maximize(params, stats.transition, rows, fixed)
         emissions = self.family.maximize(
-            self.of_family(params), stats.family, self.rows(data), self.of_family(fixed)
+            self.of_family(params), stats.family, rows, self.of_family(fixed)
         )
         return chain | self.from_family(emissions)
 
@@ -166,12 +179,28 @@ class HMM(Nestable, SequenceComponents):
 
         Returns:
             The kernel, which evaluates the emissions, and the chain, which takes one step of the
-            forward or backward recursion.
+            forward or backward recursion. If the transitions depend on latent covariates, the
+            chain has those at the covariates' mean.
         """
         kernel = self.family.kernel(self.of_family(params))
+        transition = self._transitions.typical(params)
         if self.scaled and temperature is None:
-            return kernel, ScaledChain(params["initial"], params["transition"])
-        return kernel, LogChain(params["initial"], params["transition"], temperature)
+            return kernel, ScaledChain(params["initial"], transition)
+        return kernel, LogChain(params["initial"], transition, temperature)
+
+    def _at_steps(self, chain: Chain, params: Params, steps: Rows) -> Chain:
+        """Give ``chain`` the matrix that leads into each of ``steps``, if those differ."""
+        if self.latent_design is None:
+            return chain
+        logs = jnp.moveaxis(self._transitions.log_probs(params, steps), -1, 0)
+        return chain.with_log_transition(logs.reshape(*steps.weights.shape, *logs.shape[1:]))
+
+    def _forward(
+        self, params: Params, packed: PackedSequences, temperature: Temperature = None
+    ) -> ForwardPass:
+        """Run the forward pass on all the sequences at once."""
+        kernel, chain = self.parts(params, temperature)
+        return filter_sequences(kernel, self._at_steps(chain, params, packed.steps), packed)[1]
 
     def shortcut(self) -> Self:
         return (super().shortcut() or self).replace(scaled=True)
@@ -189,7 +218,7 @@ class HMM(Nestable, SequenceComponents):
     ) -> Params:
         packed, k, given = self.prepare(data), self.n_states, given or {}
         if strategy == "spectral":
-            return spectral_start(self, key, packed)
+            return self._from_probs(spectral_start(self, key, packed))
         sample_key, average_key, stage_key, cluster_key, chain_key = jax.random.split(key, 5)
         rows = packed.rows()
         index, sample = subsample(sample_key, rows, k)
@@ -206,7 +235,8 @@ class HMM(Nestable, SequenceComponents):
         clusters = draw_clusters(
             cluster_key, self.family, k, sample, points, recipe, of_family, n_active
         )
-        params = starts.random_chain(chain_key, k, n_active) | self.from_family(clusters.params)
+        chain = self._from_probs(starts.random_chain(chain_key, k, n_active))
+        params = chain | self.from_family(clusters.params)
         if not given:
             return params
         # The user's values will overwrite part of this start, so order the states to suit them.
@@ -261,21 +291,52 @@ class HMM(Nestable, SequenceComponents):
         return sequences.arrange(sequences.unpack(_viterbi(*arguments)))
 
     @entry_point
-    def forecast(self, params: Params, data: DataLike, steps: int = 1) -> Array:
+    def forecast(
+        self, params: Params, data: DataLike, steps: int = 1, *, latent_covariates: DataLike = None
+    ) -> Array:
         """Compute the probability of each state at the steps that follow the data.
 
         Args:
             params: the parameters, such as ``result.params``.
             data: one sequence or several, in any form that `emjax.fit` takes.
             steps: how many steps to look ahead.
+            latent_covariates: those of the steps ahead, if the transitions depend on them:
+                ``(steps, p)``, or ``(b, steps, p)`` or a list for several sequences.
 
         Returns:
             ``(steps, k)`` for one sequence, and ``(b, steps, k)`` for ``b`` sequences.
         """
         sequences, (model, params, packed) = self.read_steps(params, data)
         last = sequences.at_ends(sequences.unpack(_filtered(model, params, packed)))
-        ahead = _propagate(params["transition"], last, whole_number("steps", steps))
-        return ahead[0] if sequences.form == "flat" and len(ahead) == 1 else ahead
+        b, steps = len(last), whole_number("steps", steps)
+        future = self._read_future(latent_covariates, b, steps, packed.steps.latent_covariates)
+        ahead = _forecast(model, params, last, future, steps)
+        return ahead[0] if sequences.form == "flat" and b == 1 else ahead
+
+    def _read_future(self, given: DataLike, b: int, steps: int, past: Array | None) -> Rows | None:
+        """Validate the latent covariates of the steps ahead, given those of the ``past`` ones."""
+        if given is None and past is None:
+            return None
+        if given is None or past is None:
+            raise DataError(
+                "forecast needs the latent_covariates of the steps ahead if the data has "
+                "latent_covariates, and takes none otherwise."
+            )
+        data = self.match_covariates(Data(np.zeros((b, steps, 1)), latent_covariates=given))
+        rows = read_sequences(data, takes_latent_covariates=True).rows
+        if (p := rows.latent_covariates.shape[1]) != past.shape[-1]:
+            raise DataError(
+                f"The latent_covariates of the steps ahead have {p} columns; expected "
+                f"{past.shape[-1]}, as in the data."
+            )
+        return to_device(jax.tree.map(lambda leaf: leaf.reshape(b, steps, *leaf.shape[1:]), rows))
+
+    def score_steps(
+        self, params: Params, packed: PackedSequences, temperature: Temperature = None
+    ) -> Array:
+        """Find each step's log-likelihood given the earlier ones, ``(b t,)``."""
+        forward = self._forward(params, packed, temperature)
+        return forward.grid.unfold(forward.log_likelihoods).ravel()
 
     def fill_steps(self, params: Params, packed: PackedSequences) -> Array:
         posterior = smoothed(self, params, packed).reshape(-1, self.n_states)
@@ -283,13 +344,19 @@ class HMM(Nestable, SequenceComponents):
 
     def draw_steps(self, params: Params, key: Key, rows: Rows, first: Array) -> Array:
         state_key, family_key = jax.random.split(key)
-        states = draw_path(state_key, params["initial"], params["transition"], first)
+        transition = self._transition_into(params, rows)
+        states = draw_path(state_key, params["initial"], transition, first)
         return self.draw_rows(params, family_key, states, rows.covariates)
+
+    def _transition_into(self, params: Params, steps: Rows) -> Array:
+        """The matrix ``(k, k)`` that leads into all ``steps``, or else each step's own."""
+        chain = LogChain(params["initial"], self._transitions.typical(params))
+        return self._at_steps(chain, params, steps).transition
 
     # Reading data.
 
     def read_sequences(self, data: DataLike) -> Sequences:
-        return read_sequences(data, self.n_states)
+        return read_sequences(data, self.n_states, takes_latent_covariates=True)
 
     def rows(self, data: DataLike) -> Rows:
         return self.prepare(data).rows()
@@ -312,82 +379,53 @@ class HMM(Nestable, SequenceComponents):
     ) -> dict[Flaw, Array]:
         """`Model.flaws`. In a mixture of HMMs, ``share`` is this HMM's share of the sequences."""
         # Take the states' counts from the chain's expected occupancy, which needs no E-step.
-        shares = _occupancy(params, _span_weights(data))
+        rows = data.rows()
+        transition = self._transitions.average(params, rows)
+        shares = occupancy(params["initial"], transition, span_weights(data))
         # If the user fixed all transitions into a state, even at zero, it is not reported as empty.
-        is_fixed = parameters.is_fixed(fixed, "transition", params["transition"]).all(axis=0)
+        is_fixed = parameters.is_fixed(fixed, "transition", transition).all(axis=0)
         n_steps = numerics.effective_count(data.step_weights)
         counts = jnp.where(is_fixed, 1, shares) * share * n_steps
-        rows = data.rows()
         pairs = coinciding_on_rows(self.family, self.of_family(params), rows, shares)
-        pairs &= same_transitions(params["transition"]) & ~is_fixed
+        pairs &= same_transitions(transition) & ~is_fixed
+
+        def departures() -> Array:
+            return self.e_step(params, data)[0].transition.sum(axis=-1).reshape(-1, self.n_states).T
+
         return merge_flaws(
             self.component_flaws(params, counts, fixed),
             self.family_runaways(params, rows, fixed),
             {COINCIDING: pairs},
+            self._transitions.flaws(params, rows, fixed, departures),
         )
 
     def shares(self, params: Params) -> Array:
-        return _occupancy(params, 2.0 ** jnp.arange(_DEFAULT_SPANS))
+        transition = self._transitions.typical(params)
+        return occupancy(params["initial"], transition, 2.0 ** jnp.arange(_DEFAULT_SPANS))
 
 
 @jit
 def smoothed(model: HMM, params: Params, packed: PackedSequences) -> Array:
     """Each state's probability given the whole sequence, ``(b, t, k)``, times the step's weight."""
-    _, forward = filter_sequences(*model.parts(params), packed)
+    forward = model._forward(params, packed)
     return forward.grid.unfold(backward_pass(forward).responsibilities.swapaxes(0, 1))
 
 
 @jit
 def _filtered(model: HMM, params: Params, packed: PackedSequences) -> Array:
-    _, forward = filter_sequences(*model.parts(params), packed)
-    return forward.filtered()
+    return model._forward(params, packed).filtered()
 
 
 @jit
 def _viterbi(model: HMM, params: Params, packed: PackedSequences) -> Array:
-    _, forward = filter_sequences(*model.parts(params, temperature=0.0), packed)
+    forward = model._forward(params, packed, temperature=0.0)
     return forward.grid.unfold(best_path(forward))
 
 
 @jit(static_argnames="steps")
-def _propagate(transition: Array, states: Array, steps: int) -> Array:
-    """The distributions ``(b, steps, k)`` that follow ``states (b, k)``."""
-    ahead = numerics.matmul(states, transition)[:, None]
-    # The first m distributions, times the matrix to the power m, are the next m.
-    while ahead.shape[1] < steps:
-        ahead = jnp.concatenate([ahead, numerics.matmul(ahead, transition)], axis=1)
-        transition = numerics.matmul(transition, transition)
-        # Squaring would double any rounding error in the rows' sums.
-        transition /= transition.sum(axis=1, keepdims=True)
-    return ahead[:, :steps]
-
-
-def _occupancy(params: Params, span_weights: Array) -> Array:
-    """The share ``(k,)`` of the steps that the chain is expected to spend in each state.
-
-    Time is cut into spans: the first step, the second, the next two, the next four, and so on.
-    Squaring the transition matrix then covers t steps in log t iterations.
-    """
-
-    def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        # The mean distribution over the first m steps, and the transition matrix to the power m.
-        mean_so_far, power = carry
-        next_span = (mean_so_far[:, None] * power).sum(axis=0)
-        return ((mean_so_far + next_span) / 2, linalg.product(power, power)), next_span
-
-    first = params["initial"], params["transition"]
-    _, later = lax.scan(double, first, length=len(span_weights) - 1)
-    total = span_weights[0] * params["initial"] + (span_weights[1:, None] * later).sum(axis=0)
-    return total / total.sum()
-
-
-def _span_weights(packed: PackedSequences) -> Array:
-    """The total weight of the steps in each of `_occupancy`'s spans."""
-    n_spans = 1 + (packed.starts.shape[1] - 1).bit_length()
-    ends = 2 ** jnp.arange(n_spans)[:, None]
-    positions = packed.positions().ravel()
-    in_span = (ends // 2 <= positions) & (positions < ends)
-    return jnp.where(in_span, packed.step_weights.ravel(), 0).sum(axis=1)
+def _forecast(model: HMM, params: Params, states: Array, future: Rows | None, steps: int) -> Array:
+    transition = params["transition"] if future is None else model._transition_into(params, future)
+    return propagate(transition, states, steps)
 
 
 def _slots_per_chunk(width: int) -> int:
