@@ -11,6 +11,7 @@ from emjax.core import numerics
 from emjax.core.data.containers import Rows, to_device
 from emjax.core.errors import DataError
 from emjax.core.model import Model
+from emjax.core.module import Module, attributes
 from emjax.core.numerics import moments
 from emjax.core.problem import Problem, make_bound_problem
 from emjax.core.protocols import binds_by_summary
@@ -176,11 +177,11 @@ def conform(model: Model, piece: PyTree, like: PyTree) -> PyTree:
 def _wide_enough(a: PyTree, b: PyTree) -> PyTree:
     """Shapes that hold the rows of both pieces, and allow missing cells if either does."""
 
-    def is_rows(node: Any) -> bool:
-        return isinstance(node, Rows)
-
     def incomplete(tree: PyTree) -> bool:
-        return any(is_rows(node) and node.missing for node in jax.tree.leaves(tree, is_rows))
+        # A `Module` flattens whatever it holds, so a walk would not meet the rows inside one.
+        nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Rows | Module))
+        within = (incomplete(attributes(node)) for node in nodes if isinstance(node, Module))
+        return any(within) or any(node.missing for node in nodes if isinstance(node, Rows))
 
     ours, theirs = jax.tree.leaves(a), jax.tree.leaves(b)
     if [leaf.ndim for leaf in ours] != [leaf.ndim for leaf in theirs]:
