@@ -19,9 +19,7 @@ ZERO = {"w_intercept": np.zeros(K), "w_coef": np.zeros((K, 2))}
 
 def parts(x):
     design = Design(x.mean(axis=0), np.cov(x.T), np.array(False))
-    return design, as_floats(
-        Rows(None, weights=np.ones(N), latent_covariates=x, missing=False)
-    )
+    return design, as_floats(Rows(None, weights=np.ones(N), latent_covariates=x, missing=False))
 
 
 @jax.jit
