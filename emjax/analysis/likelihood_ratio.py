@@ -33,7 +33,7 @@ _OPTIONS = ("restarts", "init", "fixed", "method", "tol", "max_iter", "stop", "p
 _UNSUPPORTED = ("search", "mesh", "checkpoint", "callback")
 # Failed replicates are replaced until this many times n have been drawn in all.
 _MOST_DRAWS = 3
-# A few failed or unconverged replicates hardly move the p-value. A larger share gets a warning.
+# Up to this share of the replicates may fail, collapse or not converge without a warning.
 _NOTABLE_SHARE = 0.1
 
 
@@ -95,9 +95,9 @@ def likelihood_ratio_test(
     simulated from the fitted null, with the data's covariates, lengths, groups and missing cells,
     and both models are fitted to each exactly as they were to the data.
 
-    The alternative contains the null, so a negative statistic means only that its restarts missed
-    their optimum, and counts as zero. A replicate on which every restart of either model collapses
-    or fails is replaced by another. On Ctrl-C the test uses the replicates so far, with a warning.
+    The alternative contains the null's fit. So the statistic is zero if every restart of the
+    alternative ends below that fit, or collapses. A replicate on which the null collapses, or a fit
+    runs into NaN, is replaced by another. On Ctrl-C the test uses the replicates so far, and warns.
 
     Args:
         null: the smaller model. It must have a ``sample`` method.
@@ -114,7 +114,7 @@ def likelihood_ratio_test(
         ``null_statistics``. A small p-value is evidence against the null.
 
     Raises:
-        FitError: if either model has no valid fit to the data, or none to any replicate.
+        FitError: if the null collapses on the data, a fit to it fails, or all replicates fail.
 
     Example:
         Do the counts of deaths need two Poisson components, or will one do?
@@ -159,7 +159,9 @@ def likelihood_ratio_test(
                 bar.update(len(valid), n)
                 data_sets = zip(*map(replicate, range(n_drawn, n_drawn + size)), strict=True)
                 pairs = zip(*map(Refitter.fit, refitters, data_sets), strict=True)
-                found = [_Comparison.of(*pair) for pair in pairs if all(map(_is_valid, pair))]
+                found = [
+                    _Comparison.of(*pair) for pair in pairs if all(map(_is_usable, _ROLES, pair))
+                ]
                 valid, n_drawn = valid + found, n_drawn + size
             bar.update(len(valid), n)
         except KeyboardInterrupt:
@@ -167,26 +169,36 @@ def likelihood_ratio_test(
                 raise
             warn(f"Interrupted after {len(valid)} of {n} replicates. The p-value rests on those.")
 
-    comparison = _Comparison.of(*fits)
-    _check_replicates(comparison, valid, n_drawn, all(own.may_converge for own in options))
+    _check_outcome(fits, valid, n_drawn, all(own.may_converge for own in options))
     statistics = np.array([one.statistic for one in valid])
-    return LikelihoodRatioTest(comparison.statistic, statistics, n_drawn - len(valid))
+    return LikelihoodRatioTest(_Comparison.of(*fits).statistic, statistics, n_drawn - len(valid))
 
 
 class _Comparison(NamedTuple):
-    """The statistic on one data set, and whether both of its fits converged."""
+    """The statistic on one data set.
+
+    Attributes:
+        statistic: twice the alternative's gain in log-likelihood, which is never negative.
+        collapsed: whether every restart of the alternative collapsed.
+        unconverged: whether either fit reached the iteration limit.
+    """
 
     statistic: float
-    converged: bool
+    collapsed: bool
+    unconverged: bool
 
     @classmethod
     def of(cls, null: Result, alternative: Result) -> "_Comparison":
-        gain = float(alternative.log_likelihood) - float(null.log_likelihood)
-        return cls(max(2 * gain, 0.0), bool(null.converged and alternative.converged))
+        collapsed = int(alternative.status) == Status.DEGENERATE
+        gain = 0.0 if collapsed else float(alternative.log_likelihood) - float(null.log_likelihood)
+        unconverged = Status.MAX_ITER in (int(null.status), int(alternative.status))
+        return cls(max(2 * gain, 0.0), collapsed, unconverged)
 
 
-def _is_valid(result: Result) -> bool:
-    """Whether the best restart of a fit has neither collapsed nor failed."""
+def _is_usable(role: str, result: Result) -> bool:
+    """Whether a fit gives a statistic. If the alternative collapses, the null's fit replaces it."""
+    if int(result.status) == Status.DEGENERATE:
+        return role == "alternative"
     return int(result.status) in (Status.CONVERGED, Status.MAX_ITER)
 
 
@@ -295,36 +307,48 @@ def _check_fits(null: Result, alternative: Result) -> None:
             f"{alternative.n_parameters}. Pass the smaller model first."
         )
     for role, result in zip(_ROLES, (null, alternative), strict=True):
-        if not _is_valid(result):
-            restarts = result.restarts
-            flaws = zip(restarts.causes, restarts.flaws[best_restart(restarts)], strict=True)
-            flaw = next((flaw for flaw, present in flaws if present and flaw.fatal), None)
-            why = f": {flaw.cause}. {flaw.cure}" if flaw else ". em.fit says more about it"
-            raise FitError(
-                f"The {role} has no valid fit to the data, so there is no statistic. Its best "
-                f"restart {MEANING[Status(int(result.status))]}{why}."
-            )
+        if not _is_usable(role, result):
+            raise FitError(f"The {role} has no valid fit to the data. {_failure_of(result)}")
 
 
-def _check_replicates(
-    observed: _Comparison, valid: list[_Comparison], n_drawn: int, may_converge: bool
+def _check_outcome(
+    fits: list[Result], valid: list[_Comparison], n_drawn: int, may_converge: bool
 ) -> None:
     """Raise an error if no replicate is valid, and warn once if the p-value is in doubt."""
     cure = "Use more restarts, fewer components, or a prior."
     if not valid:
         raise FitError(f"A fit collapsed or failed on every one of {n_drawn} replicates. {cure}")
-    notes = []
-    if (n_failed := n_drawn - len(valid)) > _NOTABLE_SHARE * n_drawn:
+    observed, n, notes = _Comparison.of(*fits), len(valid), []
+    if observed.collapsed:
         notes.append(
-            f"A fit collapsed or failed on {n_failed} of {n_drawn} replicates. The p-value rests "
-            f"on the other {len(valid)}. {cure}"
+            "The alternative has no valid fit to the data, so the statistic counts as zero. "
+            + _failure_of(fits[1])
         )
-    n_unconverged = sum(not one.converged for one in valid)
-    if may_converge and (n_unconverged > _NOTABLE_SHARE * len(valid) or not observed.converged):
-        on_data = "" if observed.converged else "the data and on "
+    elif (n_collapsed := sum(one.collapsed for one in valid)) > _NOTABLE_SHARE * n:
         notes.append(
-            f"A fit had not converged on {on_data}{n_unconverged} of {len(valid)} replicates. "
+            f"The alternative collapsed on {n_collapsed} of {n} replicates, whose statistics count "
+            f"as zero. {cure}"
+        )
+    if n_drawn - n > _NOTABLE_SHARE * n_drawn:
+        notes.append(
+            f"A fit collapsed or failed on {n_drawn - n} of {n_drawn} replicates. The p-value "
+            f"rests on the other {n}. {cure}"
+        )
+    n_unconverged = sum(one.unconverged for one in valid)
+    if may_converge and (observed.unconverged or n_unconverged > _NOTABLE_SHARE * n):
+        on_data = "the data and on " if observed.unconverged else ""
+        notes.append(
+            f"A fit had not converged on {on_data}{n_unconverged} of {n} replicates. "
             "Raise max_iter or tol."
         )
     if notes:
         warn(" ".join(notes))
+
+
+def _failure_of(result: Result) -> str:
+    """Say how the best restart of a failed fit ended, and what to do about it."""
+    restarts = result.restarts
+    flaws = zip(restarts.causes, restarts.flaws[best_restart(restarts)], strict=True)
+    flaw = next((flaw for flaw, present in flaws if present and flaw.fatal), None)
+    why = f": {flaw.cause}. {flaw.cure}" if flaw else ". em.fit says more about it"
+    return f"Its best restart {MEANING[Status(int(result.status))]}{why}."

@@ -97,15 +97,21 @@ def test_a_table_of_frequencies_is_tested_as_its_rows_are():
     np.testing.assert_allclose(table.statistic, 2 * counts @ gain, atol=0.01)
 
 
-def test_failed_replicates_are_replaced():
-    with pytest.warns(em.ConvergenceWarning, match="collapsed or failed on .* the other 400"):
-        test = of_means(-abs(X), limit=0)
-    assert np.isfinite(test.null_statistics).sum() == 400
-    assert 320 < test.n_failed < 480  # Half of all means are over the limit.
-    with pytest.raises(em.FitError, match=r"alternative has no valid fit.* too high. Lower it"):
-        of_means(abs(X), limit=0)
-    with pytest.raises(em.FitError, match="every one of 1200 replicates"):
-        of_means(X - 5, limit=-3)
+def test_a_collapsed_alternative_gains_nothing_on_the_data_and_on_replicates_alike():
+    with pytest.warns(em.ConvergenceWarning, match=r"counts as zero.* too high. Lower it"):
+        test = of_means(abs(X), limit=0)
+    assert (test.statistic, test.p_value, test.n_failed) == (0, 1, 0)
+    assert 170 < (test.null_statistics == 0).sum() < 230  # Half of all means are over the limit.
+
+
+def test_replicates_on_which_the_null_collapses_are_replaced():
+    null, x = Normal(limit=0.01), X - X.mean()
+    with pytest.warns(em.ConvergenceWarning, match="collapsed or failed on .* the other 100"):
+        test = em.likelihood_ratio_test(null, Normal(), x, n=100)
+    assert len(test.null_statistics) == 100
+    assert 60 < test.n_failed < 130
+    with pytest.raises(em.FitError, match=r"null has no valid fit.* too high. Lower it"):
+        em.likelihood_ratio_test(null, Normal(), x + 1, n=100)
 
 
 def test_unconverged_fits_are_reported():
@@ -187,3 +193,12 @@ def test_a_weighted_sequence_is_simulated_once_for_each_copy():
     np.testing.assert_array_equal(observed.steps.values[..., 0], [[1, np.nan], [1, np.nan], [2, 3]])
     np.testing.assert_allclose(found.steps.values, 1e5 + 0 * observed.steps.values, rtol=0.02)
     assert found.steps.values[0, 0] != found.steps.values[1, 0]
+
+
+def test_groups_and_latent_covariates_are_kept():
+    extras = {"groups": list("babaccb"), "latent_covariates": [1, -1, 1, -1, 1, 1, 1]}
+    data = em.Data([0, 1, 2, 3, np.nan, 5, 6], weights=[2, 1, 1, 1, 1, 1, 0], **extras)
+    params = {"weights_intercept": [0.0, 0], "weights_coef": [[0.0], [50]], "rate": [1e4, 1e5]}
+    _, found = simulate(TWO, params, data)
+    expected = [1e5, 1e5, 1e4, 1e5, 1e4, np.nan, 1e5]
+    np.testing.assert_allclose(found.unpack().values[:, 0], expected, rtol=0.05)
