@@ -76,6 +76,19 @@ def _other_families(n):
     return Case(em.Mixture(em.Product(**parts), 2), em.Data(values, covariates=covariate))
 
 
+def _with_latent_covariates(case):
+    covariates = np.random.default_rng(2).normal(size=(len(case.data), 2))
+    return case._replace(data=em.Data(case.data, latent_covariates=covariates))
+
+
+def _groups(n):
+    """Two correlated responses, for subjects of ten rows each."""
+    y, covariates = _line(n)
+    values = gaussian_clusters(n, 2, 3) + y[:, None]
+    data = em.Data(values, covariates=covariates, groups=np.arange(n) // 10)
+    return Case(em.Mixture(em.LinearRegression(), 3), data)
+
+
 def _factors(n, d=8):
     random = np.random.default_rng(0)
     return random.normal(size=(n, 2)) @ random.normal(size=(2, d)) + random.normal(size=(n, d))
@@ -132,6 +145,10 @@ def _latent(n):
 CASES: dict[str, Callable[[int], Case]] = {
     "Gaussian mixture, d=8, k=16": mixture,
     "Gaussian mixture, missing cells": lambda n: mixture(n, missing=True),
+    "VVE mixture with latent covariates, d=4, k=4": lambda n: _with_latent_covariates(
+        Case(em.Mixture(em.Gaussian("VVE"), 4), gaussian_clusters(n, 4, 4))
+    ),
+    "mixture of regressions with groups, k=3": _groups,
     "Student's t mixture, d=4, k=4": lambda n: Case(
         em.Mixture(em.StudentT(), 4), gaussian_clusters(n, 4, 4)
     ),
@@ -141,6 +158,7 @@ CASES: dict[str, Callable[[int], Case]] = {
     ),
     "k-means, d=8, k=16": lambda n: Case(em.KMeans(16), gaussian_clusters(n, 8, 16)),
     "HMM, k=4": hmm,
+    "HMM with latent covariates, k=4": lambda n: _with_latent_covariates(hmm(n)),
     "state space, state 4, missing cells": lambda n: state_space(n, missing=True),
     "factor analysis, d=8, missing cells": lambda n: Case(
         em.FactorAnalysis(2), with_missing(_factors(n))
