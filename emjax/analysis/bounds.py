@@ -12,7 +12,9 @@ from jax.typing import ArrayLike
 
 from emjax.core import numerics
 from emjax.core.data.containers import Data
+from emjax.core.data.groups import PackedGroups
 from emjax.core.data.table import read_array
+from emjax.core.errors import DataError
 from emjax.core.model import Model, read_params
 from emjax.core.problem import Problem, make_problem_at
 from emjax.core.protocols import HasLogJoints, has_log_joints, has_temperature
@@ -121,6 +123,10 @@ def free_energy(model: Model, params: Params, posterior: ArrayLike, data: DataLi
     problem, params = make_problem_at(model, params, data)
     if not has_log_joints(model):
         raise _not_enumerable("free_energy", model)
+    if isinstance(problem.data, PackedGroups):
+        raise DataError(
+            "free_energy takes one posterior for each row, and so no groups. Use em.lower_bound."
+        )
     shape = jax.eval_shape(_log_joints, problem, params).shape
     return _free_energy(problem, params, _read_posterior(posterior, shape))
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 import emjax as em
 from emjax import priors
@@ -75,6 +76,33 @@ def sentences(random, n):
 
 def in_sequences(draw):
     return lambda random, n: draw(random, n).replace(lengths=[n // 2, 1, 9, n - n // 2 - 10])
+
+
+def with_latent_covariates(draw):
+    return lambda random, n: draw(random, n).replace(latent_covariates=random.normal(size=(n, 2)))
+
+
+def with_inputs(draw):
+    def driven(random, n):
+        offset_and_input = np.column_stack([np.ones(n), random.normal(size=n)])
+        observed = random.normal(size=(n, 1))
+        return draw(random, n).replace(covariates=observed, latent_covariates=offset_and_input)
+
+    return driven
+
+
+def in_groups(draw):
+    return lambda random, n: draw(random, n).replace(groups=np.arange(n) // 5)
+
+
+def two_responses(random, n):
+    data = LINES(random, n)
+    return data.replace(values=data.values * [1, -0.5] + 0.3 * random.normal(size=(n, 2)))
+
+
+def successes_and_failures(random, n):
+    data = regression(lambda random, logit: random.binomial(12, special.expit(logit)))(random, n)
+    return data.replace(values=np.hstack([data.values, 12 - data.values]))
 
 
 COUNTS = by_cluster(lambda random, level: random.poisson(20 * level**2))
@@ -152,4 +180,30 @@ SUBJECTS = [
         ),
         "count",
     ),
+    mixture(em.Gaussian("VEI"), normals(3), prior=NIW),
+    mixture(em.Gaussian("EVV"), normals(2)),
+    mixture(em.Gaussian("VEV"), normals(3)),
+    mixture(em.Gaussian("VVE"), normals(3)),
+    mixture(em.LinearRegression(), two_responses, prior=NIW, name=" of two responses"),
+    mixture(em.LogisticRegression(), successes_and_failures, "count", name=" of several trials"),
+    mixture(em.LinearRegression(), in_groups(LINES), name=" in groups"),
+    Subject(
+        "Mixture with latent covariates",
+        em.Mixture(em.Gaussian(), 2),
+        with_latent_covariates(normals(2)),
+        fixed={"weights_coef": [[np.nan, 0.0]] * 2},
+    ),
+    Subject(
+        "HMM with latent covariates",
+        em.HMM(em.Poisson(), 2),
+        in_sequences(with_latent_covariates(COUNTS)),
+        "count",
+    ),
+    Subject(
+        "StateSpace with inputs",
+        em.StateSpace(1),
+        in_sequences(with_inputs(normals(2))),
+        fixed={"observation_cov": np.where(np.eye(2), np.nan, 0)},
+    ),
+    Subject("IRT 3pl with a prior", em.IRT("3pl", prior=priors.ItemPrior()), answers(2), "code"),
 ]
