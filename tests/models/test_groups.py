@@ -56,6 +56,17 @@ def test_groups_may_be_traced():
     np.testing.assert_allclose(each, special.logsumexp(log_joints(), 1), rtol=1e-5)
 
 
+def test_a_groups_latent_covariates_count_once():
+    ages = np.linspace(-1, 2, 6)
+    params = {"weights_intercept": [0, 0.5], "weights_coef": [0, -1], "rate": PARAMS["rate"]}
+    gate = special.log_softmax(np.outer(0.5 - ages, [0, 1]), axis=1)
+    posterior = special.softmax(log_joints() - np.log(PARAMS["weights"]) + gate, axis=1)
+    new = jax.device_get(em.step(MODEL, params, DATA.replace(latent_covariates=ages[CODES])))
+    # At the maximum, the groups' residuals are orthogonal to the intercept and to the covariate.
+    fitted = special.expit(new["weights_intercept"][1] + new["weights_coef"][1] * ages)
+    np.testing.assert_allclose((posterior[:, 1] - fitted) @ np.vander(ages, 2), 0, atol=1e-5)
+
+
 def test_one_labelled_row_labels_its_group():
     labels = np.where(np.arange(11) == 9, 0, -1)
     predicted = MODEL.predict(PARAMS, DATA.replace(labels=labels))

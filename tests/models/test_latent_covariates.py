@@ -136,6 +136,7 @@ def test_refusals(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_cheating_matches_polca(x64):
     """The reference is poLCA 1.6.0.1."""
     frame = pd.read_csv(FOLDER / "cheating.csv")

@@ -1,21 +1,14 @@
 """Mixtures and HMMs with latent covariates, and mixtures with groups."""
 
-import jax
 import numpy as np
 
 import emjax as em
 from tests.contract.case import Case
-from tests.user_models import Logistic
 
 _RANDOM = np.random.default_rng(0)
 _INPUTS = _RANDOM.normal(size=(600, 2))
 _GROUPS = _RANDOM.integers(200, size=600)
 _GATE = {"weights_intercept": [0.0, 0.8], "weights_coef": [[0.0], [1.5]]}
-
-
-class _Drawn(Logistic):
-    def draw(self, params, key):
-        return params["loc"] + params["scale"] * jax.random.logistic(key, (1,))
 
 
 def _case(name, model, truth, **fields):
@@ -39,13 +32,6 @@ CASES = [
         em.Mixture(em.Poisson(), 2, prior=em.priors.Dirichlet(1.5)),
         {"weights": [0.4, 0.6], "rate": [2.0, 5.0]},
         groups=_GROUPS,
-    ),
-    _case(
-        "gated-groups-own-family",
-        em.Mixture(_Drawn(), 2),
-        _GATE | {"loc": [-2.0, 3.0], "scale": [1.0, 1.0]},
-        groups=_GROUPS,
-        latent_covariates=_INPUTS[_GROUPS, 1],
     ),
     _case(
         "hmm-latent-covariates",
