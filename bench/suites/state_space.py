@@ -140,8 +140,8 @@ def harder_case(name, steps, columns, share_missing, restarts, bar):
         "" if t.value is None else f"{model.log_likelihood(t.value, y):.1f}" for t in (own, peer)
     ]
     gain = costs[1] / costs[0]
-    outcome = f"{gain:.1f}×; {bar}× holds: {verdict(gain >= bar)}"
-    return [name, *(f"{cost:.3g}" for cost in costs), f"{own.first:.1f}", *reached, outcome]
+    outcome = f"{gain:.1f}×", f"{bar}×", verdict(gain >= bar)
+    return [name, *(f"{cost:.3g}" for cost in costs), f"{own.first:.1f}", *reached, *outcome]
 
 
 def run():
@@ -164,12 +164,12 @@ def run():
     rows = []
     for name, timing in timings.items():
         reached = "" if timing.value is None else f"{model.log_likelihood(timing.value, y):.2f}"
-        bar = f"{gain:.1f}×; {BAR}× holds: {verdict(gain >= BAR)}" if name == "emjax" else ""
-        rows.append([name, f"{costs[name]:.3g}", f"{timing.first:.1f}", reached, bar])
+        outcome = [f"{gain:.1f}×", f"{BAR}×", verdict(gain >= BAR)] if name == "emjax" else [""] * 3
+        rows.append([name, f"{costs[name]:.3g}", f"{timing.first:.1f}", reached, *outcome])
     columns = ["library", "ms", "first call, s", "log-likelihood", "gain on fastest peer"]
-    yield Table("state-space", columns, rows)
+    yield Table("state-space", [*columns, "bar", "holds"], rows)
 
     columns = ["data", "emjax, ms", "statsmodels, ms", "emjax's first call, s"]
-    columns += ["emjax's log-likelihood", "statsmodels' log-likelihood", "gain"]
+    columns += ["emjax's log-likelihood", "statsmodels' log-likelihood", "gain", "bar", "holds"]
     rows = [harder_case(name, *case) for name, case in HARDER.items()]
     yield Table("state-space-harder", columns, rows)
