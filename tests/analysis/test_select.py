@@ -130,6 +130,15 @@ def test_a_callback_ends_only_its_own_fit():
     assert [int(result.n_iter) for result in selection.results] == [1, 1]
 
 
+@pytest.fixture
+def heeding_ctrl_c():
+    """A process that was started as a background job ignores the signal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("heeding_ctrl_c")
 @pytest.mark.parametrize("groups", [[], [[0, 2], [1]]], ids=["in turn", "side by side"])
 def test_ctrl_c_keeps_the_candidates_so_far(monkeypatch, groups):
     plan, report, shown = sweep.plan, Progress.__call__, Progress.update
@@ -153,7 +162,7 @@ def test_ctrl_c_keeps_the_candidates_so_far(monkeypatch, groups):
     monkeypatch.setattr(Progress, "__call__", press)
     monkeypatch.setattr(Progress, "update", note_count)
     with pytest.warns(em.ConvergenceWarning) as caught:
-        selection = em.select([ONE, TWO, ONE], X, tol=0, max_iter=10**9, **OPTIONS)
+        selection = em.select([ONE, TWO, ONE], X, tol=0, max_iter=10**6, **OPTIONS)
     assert "only the first 2 candidates" in str(caught[0].message)
     assert selection.best is selection.results[1]
     assert selection.best.status == em.Status.INTERRUPTED
