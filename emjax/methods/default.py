@@ -9,6 +9,7 @@ from emjax.core.method import Method
 from emjax.core.model import Model, parameter_shapes
 from emjax.core.module import is_built_in
 from emjax.core.problem import Problem
+from emjax.core.projection import Projectable
 from emjax.core.protocols import has_closed_form, overrides
 from emjax.core.types import PyTree
 from emjax.methods.em import EM
@@ -45,7 +46,10 @@ def default_method(problem: Problem) -> Method:
         return HybridEM()
     enough = max(_LARGE, _LARGE_PER_PARAMETER * _size(parameter_shapes(model, problem.data)))
     is_large = _size(problem.data) >= enough
-    return QuasiNewton() if has_gradient and is_large else SQUAREM()
+    # A line search differentiates the projection onto the constraints, and that is slow if it
+    # iterates, as it does for covariances that share a volume, shape or orientation.
+    projection_iterates = any(isinstance(c, Projectable) for c in model.constraints.values())
+    return QuasiNewton() if has_gradient and is_large and not projection_iterates else SQUAREM()
 
 
 def _m_step_is_gradient_ascent(problem: Problem) -> bool:

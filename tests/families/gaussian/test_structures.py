@@ -9,9 +9,10 @@ import pytest
 
 import emjax as em
 from emjax.core.module import for_device
-from emjax.core.problem import make_problem_at
+from emjax.core.problem import make_problem, make_problem_at
 from emjax.families.gaussian.degeneracy import SPURIOUS
 from emjax.families.gaussian.structures import STRUCTURES
+from emjax.methods.default import default_method
 from emjax.priors import NormalInverseWishart
 
 DATA = pathlib.Path(__file__).parents[2] / "data"
@@ -165,3 +166,9 @@ def test_the_codes_share_six_programs():
 def test_covariances_outside_the_model_are_refused(code, cov, message):
     with pytest.raises(ValueError, match=rf"init\['cov'\] must be .*{message}"):
         em.fit(em.Mixture(em.Gaussian(code), 3), DIABETES, init={"cov": cov})
+
+
+@pytest.mark.parametrize(("code", "method"), [("VVV", em.QuasiNewton), ("VVE", em.SQUAREM)])
+def test_the_default_method_differentiates_no_iterative_projection(code, method):
+    x = np.random.default_rng(0).normal(size=(10_000, 2))
+    assert type(default_method(make_problem(em.Mixture(em.Gaussian(code), 2), x)[1])) is method
