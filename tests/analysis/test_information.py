@@ -40,6 +40,7 @@ def regression_errors(family, y, third, named):
     return np.append(errors["intercept"], errors["coef"])
 
 
+@pytest.mark.slow
 def test_a_separated_component_leaves_the_other_its_errors(precision):
     path = pathlib.Path(__file__).parents[1] / "data" / "trypanosome.csv"
     table = np.genfromtxt(path, delimiter=",", names=True)
@@ -57,6 +58,7 @@ def test_a_separated_component_leaves_the_other_its_errors(precision):
 
 
 @pytest.mark.parametrize("kind", REGRESSIONS)
+@pytest.mark.slow
 def test_a_group_of_zeros_leaves_the_errors_of_the_other_rows(kind):
     family, y = REGRESSIONS[kind]
     y = y * (1 - GROUP)

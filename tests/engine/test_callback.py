@@ -47,6 +47,7 @@ def test_a_true_value_ends_the_fit_and_a_checkpoint_goes_on(search, tmp_path):
     chex.assert_trees_all_equal(em.fit(**call, checkpoint=path), em.fit(**call))
 
 
+@pytest.mark.slow
 def test_ctrl_c_during_a_failing_move_returns_the_fit_before_it():
     call = {"model": MODEL, "data": FAITHFUL, "restarts": 32, "search": em.SplitMerge(2)}
     seen = []

@@ -18,6 +18,7 @@ def fit_one(x):
     return em.fit(em.Mixture(em.StudentT(), 1), x, restarts=1, tol=1e-8, method=em.EM())
 
 
+@pytest.mark.slow
 def test_matches_eustock_in_few_steps(x64):
     result = fit_one(RETURNS)
     assert_matches(result, "eustock")

@@ -117,6 +117,7 @@ def test_a_prior_for_each_component_keeps_their_order():
     np.testing.assert_array_equal(model.canonical(params, model.prepare(X))["rate"], [[8], [1]])
 
 
+@pytest.mark.slow
 def test_a_frame_of_mixed_columns_is_fitted_imputed_and_sampled():
     rng, old = np.random.default_rng(0), np.arange(200) % 2
     frame = pd.DataFrame(

@@ -36,6 +36,7 @@ class Pair(em.Model):
 
 
 @pytest.mark.parametrize("units", [1e-6, 1.0, 1e6])
+@pytest.mark.slow
 def test_a_family_with_only_a_density_reaches_the_optimum_in_any_units(units):
     data = np.asarray(em.datasets.load("faithful")) * [units, 1 / units]
     result = em.fit(em.Mixture(Normal(), 2), data, restarts=2)

@@ -46,6 +46,7 @@ def test_is_the_default_only_where_no_closed_form_is_lost():
     assert not is_chosen(em.Mixture(Closed(), 2))
 
 
+@pytest.mark.slow
 def test_no_restart_stops_early_where_em_is_very_slow(precision):
     for stop in ("likelihood", "q") if precision == "float64" else ("likelihood",):
         restarts = em.fit(OnlyQ(), DEATHS, restarts=8, stop=stop).restarts

@@ -10,5 +10,10 @@ CASES = [
         truth={"initial": [0.4, 0.6], "transition": [[0.8, 0.2], [0.3, 0.7]], "rate": [2.0, 9.0]},
         lengths=[4, 6, 10] * 30,
     ),
-    Case("pcfg", em.PCFG(2), data=lambda: ["a b", "a a b", "a b b a", "b", "b a", "a a b b"]),
+    Case(
+        "pcfg",
+        em.PCFG(2),
+        data=lambda: ["a b", "a a b", "a b b a", "b", "b a", "a a b b"],
+        slow=True,
+    ),
 ]

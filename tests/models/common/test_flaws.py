@@ -80,6 +80,7 @@ def test_parameters_are_counted_against_cells(case):
     assert any(found(problem, params)) == expected
 
 
+@pytest.mark.slow
 def test_a_fit_warns_and_a_selection_only_takes_note():
     with pytest.warns(em.ConvergenceWarning, match="more free parameters"):
         assert em.fit(classes(4), FLAGS[:, :3]).converged

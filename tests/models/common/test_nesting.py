@@ -55,6 +55,7 @@ def test_a_name_that_is_taken_gets_a_prefix():
     assert nested.constraints.keys() == params.keys()
 
 
+@pytest.mark.slow
 def test_a_mixture_of_hmms_equals_enumeration(x64):
     sequences, weights = [COUNTS, COUNTS[:1], COUNTS[:3], COUNTS[3:]], np.array([1, 2, 1, 3])
     hmms = [{name: value[j] for name, value in CLUSTER_PARAMS.items()} for j in range(2)]

@@ -180,6 +180,7 @@ def test_a_default_fit_finds_the_dynamics_in_any_units():
 
 
 @pytest.mark.parametrize("column", ["constant", "repeated"])
+@pytest.mark.slow
 def test_a_predictable_column_is_reported(column):
     y = simulate(400)
     y[:, 2] = 0 if column == "constant" else y[:, 0]
