@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from emjax.analysis import simulation
@@ -17,7 +18,7 @@ from emjax.core.protocols import Permutable, Sampleable
 from emjax.core.runtime.compilation import jit
 from emjax.core.runtime.settings import entry_point
 from emjax.core.status import MEANING, Status
-from emjax.core.types import Array, DataLike, KeyLike, Params, PyTree
+from emjax.core.types import Array, DataLike, HostArray, KeyLike, Params, PyTree
 from emjax.engine import batches
 from emjax.engine.options import read_options
 from emjax.engine.replicates import Refitter
@@ -148,7 +149,7 @@ def _match_components(problem: Problem, params: Params, refits: Params) -> Param
 
     overlaps = np.nan_to_num(jax.device_get(_overlaps(problem, params, refits)))
     orders = np.array([linear_sum_assignment(overlap, maximize=True)[1] for overlap in overlaps])
-    return jax.device_get(_permute(problem.model, refits, orders))
+    return jax.device_get(_permute(cast(Permutable, problem.model), refits, orders))
 
 
 @jit
@@ -165,5 +166,5 @@ def _overlaps(problem: Problem, params: Params, refits: Params) -> Array:
 
 
 @jit
-def _permute(model: Permutable, refits: Params, orders: Array) -> Params:
-    return jax.vmap(model.permute)(refits, orders)
+def _permute(model: Permutable, refits: Params, orders: HostArray) -> Params:
+    return jax.vmap(model.permute)(refits, jnp.asarray(orders))

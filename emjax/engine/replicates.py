@@ -168,12 +168,13 @@ class Refitter:
         slots = np.zeros(self._block_shape, int)
         data = jax.tree.map(lambda leaf: np.stack([np.asarray(leaf)] * len(slots)), problem.data)
         problem = problem.replace(data=data)
-        for pending in (
+        calls: tuple[tuple[PyTree, ...], ...] = (
             (_start_block, problem, *self._to_start(np.zeros(1, np.int32), slots)),
             (_advance_block, on_fast_path(problem), *self._to_advance(runs, 1, slots)),
             (_assess_block, problem, *_to_assess(runs, slots)),
-        ):
-            if not (found := self._program(*pending)).is_compiled:
+        )
+        for call in calls:
+            if not (found := self._program(*call)).is_compiled:
                 threads.start(found.compile)
 
     def _program(self, function: Callable[..., PyTree], *arguments: PyTree) -> Program:

@@ -205,7 +205,7 @@ class KMeans(Model):
         return self.replace(reader=self.reader.adapt(summary))
 
     def prepare(self, data: DataLike) -> Rows:
-        return self.reader.prepare(self._checked(data))
+        return self.reader.rows(self._checked(data))
 
     def _checked(self, data: DataLike) -> DataLike:
         """Refuse the fields of ``data`` that only the mixture could use."""

@@ -7,7 +7,6 @@ from typing import cast
 import jax
 import numpy as np
 
-from emjax.core.data.containers import Rows
 from emjax.core.data.table import Table
 from emjax.core.errors import DataError
 from emjax.core.family import Family
@@ -22,7 +21,7 @@ from emjax.families.regression.linear import LinearRegression
 from emjax.families.student_t import StudentT
 from emjax.models.hmm.mixture import SequenceMixture
 from emjax.models.kmeans import KMeans
-from emjax.models.mixture import Mixture
+from emjax.models.mixture import Mixture, PreparedRows
 from emjax.plot import canvas
 from emjax.plot.canvas import DATA_COLOUR, PLAIN_TEXT, Axes, Column
 
@@ -218,5 +217,5 @@ def _draw_regression_lines(
 
 
 @jit
-def _log_joints(model: Mixture, params: Params, rows: Rows) -> Array:
+def _log_joints(model: Mixture, params: Params, rows: PreparedRows) -> Array:
     return model.log_joints(params, rows)

@@ -155,7 +155,7 @@ class Grouping(NamedTuple):
             return jax.ops.segment_max(jnp.asarray(values), self.codes, len(self.sizes))
         return np.maximum.reduceat(values[self.order], self.sizes.cumsum() - self.sizes)
 
-    def _describe(self, row: int) -> str:
+    def _describe(self, row: int | np.integer) -> str:
         assert self.labels is not None
         return f"group {self.labels.tolist()[self.codes[row]]!r}"
 

@@ -54,6 +54,7 @@ def restore_as_dicts(stored: PyTree) -> PyTree:
 
 def _store(tree: PyTree, functions: Functions) -> PyTree:
     def store_one(value: PyTree) -> PyTree:
+        structure: PyTree
         children, structure = jax.tree.flatten_with_path(value, lambda child: child is not value)
         if (node_data := structure.node_data()) is None:
             name = next((name for name, known in functions.items() if known is value), None)

@@ -82,7 +82,8 @@ def _exchange(value: T, error: BaseException | None = None) -> list[T]:
     ]
     for process, (_, failure) in enumerate(outcomes):
         if failure is not None:
-            failure = error if process == jax.process_index() else failure  # Has the traceback.
+            if error is not None and process == jax.process_index():
+                failure = error  # Unlike its copy, this has the traceback.
             failure.add_note(f"This happened in process {process}.")
             setattr(failure, _NOT_TO_SEND, True)
             raise failure

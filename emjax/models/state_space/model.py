@@ -327,7 +327,7 @@ class StateSpace(CovariateModel, SequenceModel):
         columns = Columns.of(table, sequences.rows.weights)
         screening = Screening.of(table, sequences.rows.weights)
         tables = (self.covariate_table(data, sequences.rows, field) for field in _COEFFICIENTS_OF)
-        inputs = tuple(own and Screening.of(own, sequences.rows.weights) for own in tables)
+        inputs = tuple(Screening.of(own, sequences.rows.weights) if own else None for own in tables)
         d = table.shape[1]
         if numerics.is_traced((table.cells, lengths)):
             # Traced data cannot be inspected, so assume that it has steps of every kind.
