@@ -137,15 +137,19 @@ def test_unidentified_directions_are_left_out():
 def test_a_large_system_has_the_derivative_of_least_squares(precision):
     model, units, y = least_squares()
     rtol = 1e-3 if precision == "float32" else 1e-9
+    # Only the sum of the two proportional covariates' effects is identified. They share it evenly,
+    # but an error in that share grows with the square of the condition number.
+    contrasts = np.eye(len(units))
+    if precision == "float32":
+        contrasts = np.vstack([contrasts[0] + contrasts[-1], contrasts[1:-1]])
 
     def fitted(y):
         result = em.solve(model, y, restarts=1, method=EM, tol=0.5, max_iter=50)
-        return jnp.append(result.params["coef"] * units, result.log_likelihood)
+        return jnp.append(contrasts @ (result.params["coef"] * units), result.log_likelihood)
 
     differentiate = jax.jacrev if precision == "float32" else jax.jacfwd
     found = jax.jit(differentiate(fitted))(y)
-    # The two proportional covariates share their effect evenly.
-    expected = model.pseudo_inverse * units[:, None]
+    expected = contrasts @ (model.pseudo_inverse * units[:, None])
     np.testing.assert_allclose(found[:-1], expected, atol=rtol * abs(expected).max())
     np.testing.assert_allclose(found[-1], model.design @ model.pseudo_inverse @ y - y, atol=rtol)
 
