@@ -155,4 +155,4 @@ def _as_on_the_h100() -> Iterator[None]:
 @functools.cache
 def _h100() -> jax.sharding.Sharding:
     topology = topologies.get_topology_desc(platform="cuda", target_config=_H100, topology="1x1x1")
-    return jax.sharding.SingleDeviceSharding(topology.devices[0])
+    return jax.sharding.make_single_device_sharding(topology.devices[0])

@@ -38,6 +38,11 @@ def is_cpu() -> bool:
     return platform() == "cpu"
 
 
+def lies_only_on(array: jax.Array, chosen: jax.Device) -> bool:
+    """Whether ``array`` is on that one device, and on no mesh."""
+    return array.sharding == jax.sharding.make_single_device_sharding(chosen)
+
+
 @contextlib.contextmanager
 def running_on(devices: Sequence[jax.Device]) -> Iterator[None]:
     """Make ``devices`` the `available` ones, and the first of them JAX's default."""

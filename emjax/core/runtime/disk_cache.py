@@ -161,8 +161,8 @@ def _describe(value: object) -> object:
     if isinstance(value, jax.Array | np.ndarray | np.floating | jax.ShapeDtypeStruct):
         committed = isinstance(value, jax.Array) and value.committed
         # A stored program is loaded for the current device alone.
-        alone = jax.sharding.SingleDeviceSharding(device.current())
-        if (committed and cast(jax.Array, value).sharding != alone) or str(value.dtype) == "object":
+        elsewhere = committed and not device.lies_only_on(cast(jax.Array, value), device.current())
+        if elsewhere or str(value.dtype) == "object":
             raise _UserCodeError
         return "array", value.shape, str(value.dtype), getattr(value, "weak_type", False), committed
     if type(value) in (tuple, list):

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax.core import Tracer
-from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from emjax.core.runtime import device
 from emjax.core.types import Array, PyTree
@@ -45,7 +45,7 @@ def follow_data(
         devices, commits = mesh.local_devices, False
     elif committed:
         devices = sorted(committed[0].sharding.addressable_devices, key=lambda each: each.id)
-        commits = isinstance(committed[0].sharding, SingleDeviceSharding)
+        commits = device.lies_only_on(committed[0], devices[0])
     else:
         devices, commits = [] if outer_mesh is None else outer_mesh.local_devices, False
 
@@ -105,7 +105,7 @@ def _is_committed(array: Array) -> bool:
 
 def _usable_here(array: Array) -> Any:
     """The array as the current device can take it: through the host, if it is bound elsewhere."""
-    if not _is_committed(array) or array.sharding == SingleDeviceSharding(device.current()):
+    if not _is_committed(array) or device.lies_only_on(array, device.current()):
         return array
     if not jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         return jax.device_get(array)
