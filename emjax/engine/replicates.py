@@ -23,11 +23,11 @@ from emjax.core.runtime.compilation import Effort, Program, program
 from emjax.core.status import Status
 from emjax.core.types import Array, Key, Prepared, PyTree, Scalar
 from emjax.engine import batches, loop, memory, threads
-from emjax.engine.executors.local import MOST_STEPS, on_fast_path
+from emjax.engine.executors.local import MOST_STEPS, SMALL_BYTES, on_fast_path
 from emjax.engine.finalize import Assessment, assemble, assess
 from emjax.engine.loop import RUNNING, Run
 from emjax.engine.options import Options
-from emjax.engine.scheduler import MOST_RESEEDS
+from emjax.engine.scheduler import LEAST_STEPS, MOST_RESEEDS, start_compiling
 from emjax.engine.starts import Starts, draw
 from emjax.engine.stopping import Rule
 
@@ -41,9 +41,7 @@ _CPU_BLOCK = (64, 2**20)
 _ACCELERATOR_BLOCK = (2**12, 2**30)
 # The slots that share a data set. Wider rows share more work, but more of their slots fall idle.
 # Small data has little work to share.
-_SMALL_BYTES, _WIDTH_IF_SMALL, _WIDTH = 2**14, 4, 8
-# The fewest steps in a round. Fewer would not repay the packing.
-_LEAST_STEPS = 16
+_WIDTH_IF_SMALL, _WIDTH = 4, 8
 # The bytes of data that one call may pass over. A call cannot be interrupted, so it is kept short.
 _CALL_BYTES = 2**28
 # With fewer bytes of data than this over all restarts, faster code would not repay its compilation.
@@ -78,7 +76,7 @@ class Refitter:
         by_memory = _BATCH_BYTES // (data_bytes + restarts * run_bytes)
         self.batch_size = max(min(by_memory, _BATCH_RESTARTS // restarts), 1)
 
-        is_small = data_bytes < _SMALL_BYTES
+        is_small = data_bytes < SMALL_BYTES
         width = min(restarts, _WIDTH_IF_SMALL if is_small else _WIDTH)
         most_slots, most_bytes = _CPU_BLOCK if device.is_cpu() else _ACCELERATOR_BLOCK
         slots = min(most_slots, most_bytes // data_bytes, min(count, self.batch_size) * restarts)
@@ -149,7 +147,7 @@ class Refitter:
         if not len(index):
             return
         # A restart that has run for long is likely to run for long yet.
-        wanted = max(int(np.median(runs.n_iter[index])) // 2, _LEAST_STEPS)
+        wanted = max(int(np.median(runs.n_iter[index])) // 2, LEAST_STEPS)
         arguments = partial(self._to_advance, runs, min(wanted, self._most_steps))
         batches.scatter(runs, index, self._map(_advance_block, problem, index, arguments))
 
@@ -174,8 +172,7 @@ class Refitter:
             (_assess_block, problem, *_to_assess(runs, slots)),
         )
         for call in calls:
-            if not (found := self._program(*call)).is_compiled:
-                threads.start(found.compile)
+            start_compiling(self._program(*call))
 
     def _program(self, function: Callable[..., PyTree], *arguments: PyTree) -> Program:
         effort = self._loop_effort if function is _advance_block else self._effort

@@ -32,8 +32,8 @@ MOST_RESEEDS = 2
 _RESTARTS_IN_FLIGHT = 4096
 # The bytes of data that a round may pass over, all restarts together: some seconds of work.
 _ROUND_BYTES = 2**31
-# The fewest steps in a round after which blocks are repacked. Fewer would not repay the overhead.
-_LEAST_STEPS = 16
+#: The fewest steps in a round after which blocks are repacked. Fewer would not repay the overhead.
+LEAST_STEPS = 16
 # Slots in a block when most steps are taken by a few of the restarts.
 _FEW_SLOTS = 4
 # Slots in a block on the stable path: few restarts need it, and it gains nothing from batching.
@@ -120,7 +120,7 @@ class Scheduler:
                 return
             # Short rounds drop ended restarts promptly; long ones spare the host's overhead.
             repacks = len(index) > self._ladder.sizes[0] and self.options.may_converge
-            wanted = max(state.n_iter[index].min() // 2, _LEAST_STEPS) if repacks else MOST_STEPS
+            wanted = max(state.n_iter[index].min() // 2, LEAST_STEPS) if repacks else MOST_STEPS
             affordable = max(_ROUND_BYTES // self._executor.data_bytes // len(index), 1)
             self._round(index, int(min(wanted, MOST_STEPS, affordable, left[index].min())))
 
@@ -287,7 +287,7 @@ class Scheduler:
     ) -> Program:
         """The program of ``function`` for a group. It compiles while this thread goes on."""
         group = np.zeros(self._group_size, np.int32)
-        return _start_compiling(program(function, *arguments(group), effort=effort, **static))
+        return start_compiling(program(function, *arguments(group), effort=effort, **static))
 
     def _map(self, compiled: Program, arguments: Arguments, index: np.ndarray) -> PyTree:
         """Run a program over the restarts ``index``, a group at a time, on the default device."""
@@ -312,7 +312,7 @@ class Scheduler:
         self._stable_ladder = executor.ladder(size, _STABLE_SLOTS)
         slots = self._ladder.sizes[-1]
         block = self._state.block(np.arange(1), slots)._replace(stable=False)
-        steps = _start_compiling(executor.loop_program(block))
+        steps = start_compiling(executor.loop_program(block))
         self._draw: Program | None = None
         if options.problem.fixed or not options.starts.complete:
             self._draw = self._program(draw, self._to_draw, self._effort, guided=False)
@@ -327,7 +327,7 @@ class Scheduler:
             memory.check_fits(needed)
 
 
-def _start_compiling(found: Program) -> Program:
+def start_compiling(found: Program) -> Program:
     """Compile on another thread, so that the next program can be traced meanwhile."""
     if not found.is_compiled:
         threads.start(found.compile)

@@ -29,8 +29,8 @@ T = TypeVar("T")
 MOST_STEPS = 256
 # A call cannot be interrupted, so it should be short.
 _CALL_SECONDS = 0.25
-# With less data than this, the overhead of an operation outweighs its arithmetic.
-_SMALL_BYTES = 2**14
+#: With less data than this, the overhead of an operation outweighs its arithmetic.
+SMALL_BYTES = 2**14
 # With less data than this over a block's slots, a fit takes a hundredth of the time to compile it.
 _TINY_BYTES = 2**18
 # Up to this many slots, a block has just the size that its restarts need.
@@ -108,7 +108,7 @@ class Executor:
     def __init__(self, placement: Placement, options: Options, problem: Problem) -> None:
         self.options, self.agree = options, placement.agree
         self.copies, self.data_bytes = placement.copies, placement.data_bytes
-        self.small = self.data_bytes < _SMALL_BYTES
+        self.small = self.data_bytes < SMALL_BYTES
         self.stable_problem, self.fast_problem = problem, on_fast_path(problem)
         self.has_fast_path = self.fast_problem is not problem
         self._programs: dict[tuple[bool, int], Program] = {}
